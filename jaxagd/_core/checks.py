@@ -1,0 +1,144 @@
+"""Checks of users' arguments. A traced value passes, since only its shape can be seen."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree
+
+MAX_COUNT = 2**31 - 2  # counters are int32
+
+
+def is_traced(value: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def number(name: str, value: Any, accept: Callable[[float], bool], wanted: str) -> Any:
+    """`value` as a float, if it is one finite number that `accept` takes."""
+    if isinstance(value, jax.core.Tracer) and value.ndim == 0:
+        return value
+    is_scalar = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
+    if not (is_scalar or isinstance(value, numbers.Real)):
+        raise TypeError(f"{name} must be a single number, got {value!r}.")
+    if not (math.isfinite(value) and accept(float(value))):
+        raise ValueError(f"{name} must be {wanted}, got {value}.")
+    return float(value)
+
+
+def finite(name: str, value: Any) -> Any:
+    return number(name, value, lambda _: True, "a finite number")
+
+
+def positive(name: str, value: Any) -> Any:
+    return number(name, value, lambda x: x > 0, "a finite number above 0")
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return number(name, value, lambda x: x >= 0, "a finite number of at least 0")
+
+
+def count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
+    """`value` as an int. Whole floats such as 1e4 are welcome."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} must be a Python integer, not a traced value. Make it static: "
+            f"static_argnames in jax.jit, static_args in optax.inject_hyperparams."
+        )
+    wanted = f"a whole number from {least} to {most}"
+    return int(number(name, value, lambda x: x == int(x) and least <= x <= most, wanted))
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> Any:
+    if not isinstance(value, kind):
+        hint = " Did you forget to call it?" if callable(value) else ""
+        raise TypeError(f"{name} must be something like {example}, got {value!r}.{hint}")
+    return value
+
+
+def _is_number_list(value: Any) -> bool:
+    if not isinstance(value, list):
+        return False
+    return all(isinstance(item, numbers.Number) or _is_number_list(item) for item in value)
+
+
+def arrays(name: str, value: PyTree) -> PyTree:
+    """A pytree in which each list of numbers has become one array."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | int | float):
+            return leaf
+        try:
+            array = np.asarray(leaf)
+        except ValueError:
+            raise ValueError(f"{name} has rows of different lengths.") from None
+        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+            raise TypeError(f"{name} must hold only numbers and arrays, got {leaf!r:.60}.")
+        return array
+
+    return jax.tree.map(convert, value, is_leaf=_is_number_list)
+
+
+def floats(name: str, value: PyTree) -> PyTree:
+    """A pytree of real JAX arrays in float32 or float64."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} is complex; pass its real and imaginary parts separately.")
+        inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, tree.dtype(leaf) if inexact else jnp.result_type(float))
+
+    return jax.tree.map(convert, arrays(name, value))
+
+
+def entries(name: str, value: PyTree, accept: Callable[[np.ndarray], Any], wanted: str) -> PyTree:
+    """`value`, if `accept` takes every entry."""
+    for leaf in jax.tree.leaves(value):
+        if is_traced(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+            continue
+        array = np.asarray(leaf)
+        refused = ~np.asarray(accept(array))
+        if refused.any():
+            index = tuple(int(i) for i in np.argwhere(refused)[0])
+            place = f" at index {list(index)}" if index else ""
+            raise ValueError(f"{name} must be {wanted}, but has {array[index]}{place}.")
+    return value
+
+
+def all_finite(name: str, value: PyTree) -> PyTree:
+    return entries(name, value, np.isfinite, "finite (no NaN or infinity)")
+
+
+def no_nan(name: str, value: PyTree) -> PyTree:
+    return entries(name, value, lambda x: ~np.isnan(x), "free of NaN")
+
+
+def shapes(value: PyTree) -> PyTree:
+    return jax.tree.map(jnp.shape, value)
+
+
+def matches(name: str, result: PyTree, x: PyTree) -> PyTree:
+    """What a user's function returned, in the dtypes of `x`, if it has the shapes of `x`."""
+    if shapes(result) != shapes(x):
+        raise ValueError(f"{name} must return the shape of x, {shapes(x)}, got {shapes(result)}.")
+    return jax.tree.map(tree.like, result, x)
+
+
+def spreads(name: str, value: PyTree, x: PyTree) -> None:
+    try:
+        jax.eval_shape(tree.spread, value, x)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {shapes(value)}, which does not fit x, of shape {shapes(x)}."
+        ) from None

@@ -1,0 +1,112 @@
+"""Pytree arithmetic in which each leaf keeps its dtype, whatever the dtype of the scalars."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+PyTree: TypeAlias = Any
+
+
+def like(scalar: ArrayLike, leaf: Array) -> Array:
+    return jnp.asarray(scalar).astype(leaf.dtype)
+
+
+def dtype(tree: PyTree) -> np.dtype:
+    """The dtype of scalars that go with `tree`: its widest, and at least float32."""
+    leaves = jax.tree.leaves(tree)
+    wide = any(jnp.result_type(leaf) == np.float64 for leaf in leaves)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: like(factor, leaf) * leaf, tree)
+
+
+def shift(tree: PyTree, offset: ArrayLike) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf + like(offset, leaf), tree)
+
+
+def sub(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, left, right)
+
+
+def add_scaled(tree: PyTree, factor: ArrayLike, other: PyTree) -> PyTree:
+    """tree + factor·other."""
+    return jax.tree.map(lambda a, b: a + like(factor, a) * b.astype(a.dtype), tree, other)
+
+
+def mix(start: PyTree, end: PyTree, share: ArrayLike) -> PyTree:
+    """(1 − share)·start + share·end, in the form that does not round 1 − share."""
+    return add_scaled(start, share, sub(end, start))
+
+
+def where(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def total(term: Callable[..., Array], *trees: PyTree) -> Array:
+    """The sum of `term` over all entries."""
+    kind = dtype(trees[0])
+    terms = jax.tree.leaves(jax.tree.map(term, *trees))
+    sums = [jnp.sum(leaf, dtype=kind) for leaf in terms]
+    return functools.reduce(jnp.add, sums) if sums else jnp.zeros((), kind)
+
+
+def largest(tree: PyTree) -> Array:
+    kind = dtype(tree)
+    maxima = [jnp.max(leaf, initial=-jnp.inf).astype(kind) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, maxima) if maxima else jnp.asarray(-jnp.inf, kind)
+
+
+def dot(left: PyTree, right: PyTree) -> Array:
+    return total(jnp.multiply, left, right)
+
+
+def squared_norm(tree: PyTree) -> Array:
+    return total(jnp.square, tree)
+
+
+def l1_norm(tree: PyTree) -> Array:
+    return total(jnp.abs, tree)
+
+
+def max_norm(tree: PyTree) -> Array:
+    return largest(jax.tree.map(jnp.abs, tree))
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """numerator / denominator, and 0 where the denominator is 0."""
+    vanishes = jnp.equal(denominator, 0)
+    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+
+
+def spread(value: PyTree, tree: PyTree) -> PyTree:
+    """`value` (one array for every leaf, or a pytree like `tree`) in the shapes of `tree`."""
+
+    def fill(part: ArrayLike, subtree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(like(part, leaf), leaf.shape), subtree)
+
+    return jax.tree.map(fill, value, tree)
+
+
+def cast_numbers(tree: PyTree, kind: np.dtype) -> PyTree:
+    """Every leaf as an array of one dtype, so that 1, 1.0 and np.float64(1) share a program."""
+
+    def cast(leaf: ArrayLike) -> ArrayLike:
+        return leaf.astype(kind) if isinstance(leaf, jax.Array) else np.asarray(leaf, kind)
+
+    return jax.tree.map(cast, tree)

@@ -1,0 +1,135 @@
+"""Geometries built from users' functions."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxagd._core import checks, tree
+from jaxagd._core.node import static
+from jaxagd._core.tree import PyTree
+from jaxagd.geometry._base import ConvexSet, Geometry
+
+PointMap = Callable[[PyTree], PyTree]
+
+
+class CachedDual(NamedTuple):
+    """A dual point beside its image, so that the user's function runs once a step."""
+
+    point: PyTree
+    image: PyTree
+    total_step: Array
+
+
+class _Cached(Geometry):
+    def to_dual(self, x: PyTree) -> CachedDual:
+        return CachedDual(x, x, jnp.zeros((), tree.dtype(x)))
+
+    def advance(self, dual: CachedDual, gradient: PyTree, step: ArrayLike) -> CachedDual:
+        point, total_step = tree.add_scaled(dual.point, -step, gradient), dual.total_step + step
+        return CachedDual(point, self.prox(point, total_step), total_step)
+
+    def to_primal(self, dual: CachedDual) -> PyTree:
+        return dual.image
+
+
+class Projection(_Cached, ConvexSet):
+    fn: PointMap = static()
+
+    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+        return checks.matches("The projection fn", self.fn(x), x)
+
+
+class Proximal(_Cached):
+    fn: Callable[[PyTree, Array], PyTree] = static()
+    value: Callable[[PyTree], ArrayLike] = static()
+    has_penalty: ClassVar[bool] = True
+
+    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+        return checks.matches("prox", self.fn(x, jnp.asarray(scale, tree.dtype(x))), x)
+
+    def start(self, x: PyTree) -> PyTree:
+        # A scale of exactly 0 makes many proximal maps divide 0 by 0.
+        return self.prox(x, 1e-30)
+
+    def penalty(self, x: PyTree) -> Array:
+        value = jnp.asarray(self.value(x), tree.dtype(x))
+        if value.shape:
+            raise ValueError(f"value must return a scalar, got shape {value.shape}.")
+        return value
+
+
+class MirrorMap(Geometry):
+    forward: PointMap = static()
+    backward: PointMap = static()
+    length: Callable[[PyTree], Array] | None = static()
+    dual_length: Callable[[PyTree], Array] | None = static()
+    norm: ClassVar[str] = "custom"
+
+    def start(self, x: PyTree) -> PyTree:
+        return self.to_primal(self.to_dual(x))
+
+    def to_dual(self, x: PyTree) -> PyTree:
+        return checks.matches("to_dual", self.forward(x), x)
+
+    def to_primal(self, dual: PyTree) -> PyTree:
+        return checks.matches("to_primal", self.backward(dual), dual)
+
+    def squared_norm(self, x: PyTree) -> Array:
+        return self.length(x) ** 2 if self.length else tree.squared_norm(x)
+
+    def squared_dual_norm(self, gradient: PyTree) -> Array:
+        return self.dual_length(gradient) ** 2 if self.dual_length else tree.squared_norm(gradient)
+
+
+def from_projection(fn: PointMap) -> ConvexSet:
+    """The convex set onto which `fn(x)` is the Euclidean projection.
+
+    >>> non_negative = from_projection(lambda x: jnp.maximum(x, 0))
+    >>> non_negative.project([-1.0, 2.0]).tolist()
+    [0.0, 2.0]
+    """
+    return Projection(checks.function("fn", fn))
+
+
+def from_prox(
+    prox: Callable[[PyTree, Array], PyTree], value: Callable[[PyTree], ArrayLike]
+) -> Geometry:
+    """Adds a convex penalty h to the objective.
+
+    Args:
+        prox: `prox(x, scale)` returns argmin over u of scale·h(u) + ‖u − x‖²/2.
+        value: `value(x)` returns h(x).
+
+    >>> ridge = from_prox(lambda x, scale: x / (1 + scale), lambda x: jnp.sum(x**2) / 2)
+    """
+    return Proximal(checks.function("prox", prox), checks.function("value", value))
+
+
+def from_mirror_map(
+    to_dual: PointMap,
+    to_primal: PointMap,
+    *,
+    norm: Callable[[PyTree], Array] | None = None,
+    dual_norm: Callable[[PyTree], Array] | None = None,
+) -> Geometry:
+    """The geometry of a function ψ that is 1-strongly convex in `norm` on the feasible set.
+
+    Args:
+        to_dual: x ↦ ∇ψ(x).
+        to_primal: z ↦ argmax of ⟨z, x⟩ − ψ(x) over the feasible set.
+        norm: The norm in which the problem's smoothness is stated. Euclidean by default.
+        dual_norm: Its dual, in which noise is measured. Give both norms or neither.
+
+    The binary entropy over 4, which keeps every entry between 0 and 1:
+
+    >>> logit, sigmoid = jax.scipy.special.logit, jax.nn.sigmoid
+    >>> unit_cube = from_mirror_map(lambda x: logit(x) / 4, lambda z: sigmoid(4 * z))
+    """
+    if (norm is None) != (dual_norm is None):
+        raise ValueError("Give both norm and dual_norm, or neither.")
+    checks.function("to_dual", to_dual)
+    checks.function("to_primal", to_primal)
+    return MirrorMap(to_dual, to_primal, norm, dual_norm)

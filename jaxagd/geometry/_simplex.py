@@ -1,0 +1,37 @@
+"""The probability simplex with the Euclidean mirror map."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree
+from jaxagd.geometry._base import ConvexSet
+from jaxagd.geometry._pivot import lower_to_mass, positive_part
+
+
+class Simplex(ConvexSet):
+    """The dual point is kept less its threshold, which would grow like k² and cancel."""
+
+    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+        return positive_part(lower_to_mass(x, 1.0, guess=x)[0])
+
+    def advance(self, dual: PyTree, gradient: PyTree, step: ArrayLike) -> PyTree:
+        return lower_to_mass(tree.add_scaled(dual, -step, gradient), 1.0, guess=dual)[0]
+
+    def to_primal(self, dual: PyTree) -> PyTree:
+        return positive_part(dual)
+
+    def support(self, direction: PyTree) -> Array:
+        return tree.largest(direction)
+
+    def max_divergence(self, x0: PyTree) -> ArrayLike:
+        return 1.0
+
+
+def simplex() -> ConvexSet:
+    """The set x ≥ 0, Σx = 1.
+
+    >>> ja.geometry.simplex().project([1, 1, 0]).tolist()
+    [0.5, 0.5, 0.0]
+    """
+    return Simplex()

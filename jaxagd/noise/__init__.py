@@ -1,0 +1,24 @@
+"""Models of the error η in a gradient.
+
+Every model works in `solve` and `sweep`, and `model.variance(problem)` gives E‖η‖² where that is
+known. Where it is not, methods that need it estimate it as they run.
+"""
+
+from jaxagd.noise._additive import bias, decaying, gaussian, heavy_tailed, uniform
+from jaxagd.noise._base import Noise
+from jaxagd.noise._oracles import adversarial, inexact, oracle
+from jaxagd.noise._sampled import minibatch, private
+
+__all__ = [
+    "Noise",
+    "adversarial",
+    "bias",
+    "decaying",
+    "gaussian",
+    "heavy_tailed",
+    "inexact",
+    "minibatch",
+    "oracle",
+    "private",
+    "uniform",
+]

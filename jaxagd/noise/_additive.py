@@ -1,0 +1,147 @@
+"""Errors that are added to the exact gradient and do not depend on the point."""
+
+import functools
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxagd._core import checks, tree
+from jaxagd._core.tree import PyTree
+from jaxagd.geometry import Geometry
+from jaxagd.noise import _random
+from jaxagd.noise._base import Noise, Objective, is_zero
+
+
+@functools.cache
+def _mean_squared_maximum(size: int) -> float:
+    """E max zᵢ² over independent standard normals, as ∫ 2t·P(max |zᵢ| > t) dt."""
+    grid = np.linspace(0, 10, 4001)
+    exceeds = 1 - np.array([math.erf(t / math.sqrt(2)) for t in grid]) ** size
+    return float(np.trapezoid(2 * grid * exceeds, grid))
+
+
+def gaussian_variance(std: ArrayLike, geometry: Geometry, x: PyTree) -> ArrayLike | None:
+    if geometry.norm == "l2":
+        return float(tree.size(x)) * std**2
+    return _mean_squared_maximum(tree.size(x)) * std**2 if geometry.norm == "l1" else None
+
+
+class Additive(Noise):
+    level: PyTree
+
+    def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
+        """η at a level of 1."""
+        return sample
+
+    def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
+        return tree.add_scaled(problem.gradient(x), self.level, self.error(sample, x, step))
+
+    def is_exact(self, problem: Objective) -> bool:
+        return is_zero(self.level)
+
+
+class Gaussian(Additive):
+    def draw(self, key: Array, problem: Objective) -> PyTree:
+        return _random.normal(key, problem.x0)
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+        return gaussian_variance(self.level, problem.geometry, problem.x0)
+
+
+class Decaying(Gaussian):
+    power: ArrayLike
+
+    def _shrinkage(self, step: ArrayLike, x: PyTree) -> Array:
+        return jnp.asarray(step).astype(tree.dtype(x)) ** (-self.power / 2)
+
+    def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
+        return tree.scale(self._shrinkage(step, x), jax.tree.map(tree.like, sample, x))
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+        std = self.level * self._shrinkage(step, problem.x0)
+        return gaussian_variance(std, problem.geometry, problem.x0)
+
+    def variance_decay(self) -> ArrayLike:
+        return self.power
+
+
+class Uniform(Additive):
+    def draw(self, key: Array, problem: Objective) -> PyTree:
+        return _random.uniform(key, problem.x0)
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+        size = tree.size(problem.x0)
+        unit = {"l2": size / 3, "l1": size / (size + 2)}.get(problem.geometry.norm)
+        return None if unit is None else unit * self.level**2
+
+
+class HeavyTailed(Additive):
+    """Bailey's formula: √(ν(U^(−2/ν) − 1))·cos(πV) is Student's t for uniform U and V."""
+
+    degrees: ArrayLike
+
+    def draw(self, key: Array, problem: Objective) -> PyTree:
+        radii, angles = _random.uniform(key, (problem.x0, problem.x0))
+        return (
+            jax.tree.map(lambda u: -2 * jnp.log(jnp.abs(u)), radii),
+            jax.tree.map(lambda v: jnp.cos(jnp.pi * v), angles),
+        )
+
+    def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
+        def standardised(exponential: Array, cosine: Array) -> Array:
+            degrees = tree.like(self.degrees, cosine)
+            return jnp.sqrt((degrees - 2) * jnp.expm1(exponential / degrees)) * cosine
+
+        return jax.tree.map(standardised, *sample)
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+        return tree.size(problem.x0) * self.level**2 if problem.geometry.norm == "l2" else None
+
+
+class Bias(Additive):
+    is_random: ClassVar[bool] = False
+
+    def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
+        return tree.add_scaled(problem.gradient(x), 1, tree.spread(self.level, x))
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike:
+        return problem.geometry.squared_dual_norm(tree.spread(self.level, problem.x0))
+
+    def is_exact(self, problem: Objective) -> bool:
+        checks.spreads("offset", self.level, problem.x0)
+        return is_zero(self.level)
+
+
+def gaussian(std: ArrayLike) -> Noise:
+    """Independent normal noise with standard deviation `std` in each coordinate: E‖η‖² = n·std².
+
+    >>> gaussian(0.5).variance(ja.problems.cycle(100))
+    25.0
+    """
+    return Gaussian(checks.non_negative("The noise std", std))
+
+
+def decaying(std: ArrayLike, power: ArrayLike = 1.0) -> Noise:
+    """Gaussian noise whose variance at step k is std²/k^power in each coordinate."""
+    return Decaying(checks.non_negative("The noise std", std), checks.non_negative("power", power))
+
+
+def uniform(bound: ArrayLike) -> Noise:
+    """Independent noise, uniform on [−bound, bound] in each coordinate: E‖η‖² = n·bound²/3."""
+    return Uniform(checks.non_negative("The noise bound", bound))
+
+
+def heavy_tailed(std: ArrayLike, degrees: ArrayLike = 3.0) -> Noise:
+    """Student's t noise with `degrees` of freedom, scaled to standard deviation `std`."""
+    degrees = checks.number("degrees", degrees, lambda x: x > 2, "above 2, for a finite variance")
+    return HeavyTailed(checks.non_negative("The noise std", std), degrees)
+
+
+def bias(offset: PyTree) -> Noise:
+    """The same error at every step: a number for each coordinate, or an array or pytree like x."""
+    return Bias(checks.all_finite("offset", checks.arrays("offset", offset)))

@@ -1,0 +1,62 @@
+"""What drivers ask of a noise model, and what a noise model may ask of a problem."""
+
+from typing import Any, ClassVar, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxagd._core import checks
+from jaxagd._core.node import Node
+from jaxagd._core.tree import PyTree
+from jaxagd.geometry import Geometry
+
+
+class Objective(Protocol):
+    """The part of `Problem` that noise models use."""
+
+    x0: PyTree
+    args: tuple
+    geometry: Geometry
+    smoothness: Any
+
+    def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree: ...
+
+
+class Noise(Node):
+    """A source of inexact gradients.
+
+    Randomness (`draw`) is apart from its use (`gradient`), so that a sweep can draw many steps at
+    once and share them between noise levels.
+    """
+
+    is_random: ClassVar[bool] = True
+
+    def draw(self, key: Array, problem: Objective) -> PyTree:
+        """The random numbers of one gradient. They must not depend on this model's level."""
+        return None
+
+    def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
+        """The noisy gradient at x, given a `sample` from `draw`. Steps count from 1."""
+        raise NotImplementedError
+
+    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+        """E‖η‖² at a step, in the dual norm of the problem's geometry, or None if unknown."""
+        return None
+
+    def variance_decay(self) -> ArrayLike | None:
+        """The p for which the variance falls like 1/step^p, or None if it is constant."""
+        return None
+
+    def smoothness(self, problem: Objective) -> ArrayLike | None:
+        """The L that methods must use with these gradients."""
+        return problem.smoothness
+
+    def is_exact(self, problem: Objective) -> bool:
+        """Whether the gradients are known to have no error. Raises if `problem` does not suit."""
+        return False
+
+
+def is_zero(level: PyTree) -> bool:
+    return not checks.is_traced(level) and not any(map(np.any, jax.tree.leaves(level)))
