@@ -1,0 +1,1 @@
+"""The update rules, one file each. Every driver runs these same steps."""

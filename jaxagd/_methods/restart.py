@@ -1,0 +1,114 @@
+"""Restart+SlowDown, around any accelerated method."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxagd._core import checks, tree
+from jaxagd._core.node import static
+from jaxagd._core.tree import PyTree
+from jaxagd._core.weights import Constant, InverseSqrt, Weight, Weights
+from jaxagd._methods.accelerated import Accelerated, AcceleratedState
+from jaxagd._methods.base import MAX_RESTARTS, NEVER, Method, Setting
+from jaxagd.geometry import Geometry
+
+
+class Staged(Weights):
+    first: Weights
+    stage: Array
+
+    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+        stages = (self.first, Constant(), InverseSqrt())
+        options = [weights.at(k, previous_total, horizon) for weights in stages]
+        return jax.tree.map(lambda *values: lax.select_n(self.stage, *values), *options)
+
+
+class RestartState(NamedTuple):
+    inner: AcceleratedState
+    gradient_sum: PyTree  # Σ a_i·g_i over this stage
+    noise_sum: Array  # Σ a_i²·E‖η_i‖² over this stage
+    stage: Array
+    first_length: Array  # the steps in stage 0, once it has ended
+    second_length: Array
+    # The reset waits for the next step, where it fuses with the arithmetic on the same arrays.
+    reset_due: Array
+
+
+class Restarted(Method):
+    inner: Accelerated
+    restarts: int = static()
+    needs_variance: ClassVar[bool] = True
+
+    @property
+    def phases(self) -> int:  # type: ignore[override]
+        return self.inner.phases
+
+    def init(self, x0: PyTree, setting: Setting) -> RestartState:
+        zero, never = jnp.zeros((), tree.dtype(x0)), jnp.int32(NEVER)
+        inner = self.inner.init(x0, setting)
+        return RestartState(
+            inner, tree.zeros_like(x0), zero, jnp.int32(0), never, never, jnp.asarray(False)
+        )
+
+    def _resume(self, state: RestartState, setting: Setting) -> tuple[Accelerated, RestartState]:
+        """The method of the current stage, and the state after any reset that is due."""
+
+        def reset(old: RestartState) -> tuple:
+            return self.init(old.inner.y, setting)[:3]
+
+        inner, gradient_sum, noise_sum = lax.cond(state.reset_due, reset, lambda s: s[:3], state)
+        method = dataclasses.replace(self.inner, weights=Staged(self.inner.weights, state.stage))
+        return method, state._replace(inner=inner, gradient_sum=gradient_sum, noise_sum=noise_sum)
+
+    def query(self, state: RestartState, setting: Setting, phase: int) -> PyTree:
+        method, state = self._resume(state, setting)
+        return method.query(state.inner, setting, phase)
+
+    def update(
+        self, state: RestartState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
+    ) -> RestartState:
+        method, state = self._resume(state, setting)
+        inner = method.update(state.inner, x, gradient, setting, phase)
+        if phase < self.phases - 1:
+            return state._replace(inner=inner, reset_due=jnp.asarray(False))
+        weight = method.weight(state.inner, setting)
+        gradient_sum = tree.add_scaled(state.gradient_sum, weight, gradient)
+        noise_sum = state.noise_sum + weight**2 * setting.variance
+        drowned = setting.geometry.squared_dual_norm(gradient_sum) <= noise_sum
+        fires = drowned & (noise_sum > 0) & (state.stage < self.restarts)
+        return RestartState(
+            inner,
+            gradient_sum,
+            noise_sum,
+            stage=jnp.where(fires, optax.safe_increment(state.stage), state.stage),
+            first_length=jnp.where(fires & (state.stage == 0), inner.count, state.first_length),
+            second_length=jnp.where(fires & (state.stage == 1), inner.count, state.second_length),
+            reset_due=fires,
+        )
+
+    def answer(self, state: RestartState) -> PyTree:
+        return state.inner.y
+
+    def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
+        self.inner.check(geometry, strong_convexity, steps)
+
+    def without_noise(self) -> Method:
+        return self.inner
+
+    def restart_steps(self, state: RestartState) -> Array:
+        second = jnp.where(state.stage > 1, state.first_length + state.second_length, NEVER)
+        return jnp.stack([state.first_length, second])
+
+    def weight(self, state: RestartState, setting: Setting) -> Array:
+        method, state = self._resume(state, setting)
+        return method.weight(state.inner, setting)
+
+
+def with_restarts(method: Accelerated, restarts: int) -> Method:
+    restarts = checks.count("restarts", restarts, least=0, most=MAX_RESTARTS)
+    return Restarted(method, restarts) if restarts else method

@@ -1,0 +1,10 @@
+"""Built-in problems.
+
+They start at zero (projected), use the data as given, and know their smoothness, their strong
+convexity and their optimal value, which SciPy computes when it is first needed.
+"""
+
+from jaxagd.problems._cycle import cycle
+from jaxagd.problems._linear import least_squares, logistic
+
+__all__ = ["cycle", "least_squares", "logistic"]
