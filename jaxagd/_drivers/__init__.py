@@ -1,0 +1,1 @@
+"""The loops that feed gradients to a method: one run, or a batch of runs."""

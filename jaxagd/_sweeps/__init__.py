@@ -1,0 +1,1 @@
+"""`sweep`, and what stores, summarises and draws its results."""

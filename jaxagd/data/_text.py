@@ -1,0 +1,152 @@
+"""Delimited text, as spreadsheets and people save it."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections import Counter
+
+import pandas as pd
+
+from jaxagd.data._header import find_header
+from jaxagd.data._table import Table, clean
+
+SAMPLE_ROWS = 200
+# A comma comes late, because it may be a decimal mark between any of the others.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text with Unix line ends, and a note if the encoding was a guess."""
+    notes = []
+    try:
+        text = raw.decode(encoding or _unicode_form(raw))
+    except LookupError:
+        raise ValueError(f"there is no encoding called {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        if encoding or _unicode_form(raw) != "utf-8":
+            raise ValueError(
+                f"the text is not valid {error.encoding}; state its encoding."
+            ) from None
+        text = raw.decode("cp1252", errors="replace")
+        notes.append("Read as Windows-1252. If names look wrong, state the encoding.")
+    if "\0" in text:
+        raise ValueError("it is not text, npz, Parquet or xlsx. Save it as CSV or xlsx.")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _unicode_form(raw: bytes) -> str:
+    for mark, name in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return name
+    even, odd = raw[0:400:2], raw[1:400:2]
+    if 2 * odd.count(0) > len(odd) > 0:
+        return "utf-16-le"
+    return "utf-16-be" if 2 * even.count(0) > len(even) > 0 else "utf-8"
+
+
+def first_lines(text: str) -> list[str]:
+    return [match[0] for match in itertools.islice(re.finditer(r".*\n|.+", text), SAMPLE_ROWS)]
+
+
+def _records(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The cleaned cells of each record, and the line at which each ends."""
+    source = [line.strip() for line in lines] if delimiter == " " else lines
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    try:
+        numbered = [(list(map(clean, row)), reader.line_num) for row in reader]
+    except csv.Error as error:
+        raise ValueError(f"row {reader.line_num} cannot be split into cells: {error}.") from None
+    return [row for row, _ in numbered], [end for _, end in numbered]
+
+
+def _delimiter(lines: list[str]) -> str:
+    if not any(line.strip() for line in lines):
+        raise ValueError("the file is empty.")
+    for delimiter in _DELIMITERS:
+        widths = [len(row) for row in _records(lines, delimiter)[0] if any(row)]
+        later = widths[len(widths) // 2 :]
+        if later and Counter(later).most_common(1)[0][0] > 1:
+            return delimiter
+    raise ValueError("found only one column. Separate cells by commas, semicolons or tabs.")
+
+
+def decimal_mark(cells: list[str], delimiter: str) -> str | None:
+    """The mark that the cells prove, or None if each number could be read either way."""
+
+    def proofs(mark: str, other: str) -> int:
+        fraction = re.compile(rf"[-+−]?[\d{other}'’\s]*[{mark}]\d+([eE][-+−]?\d+)?")
+        grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        return sum(bool(fraction.fullmatch(c)) and not grouped.fullmatch(c) for c in cells)
+
+    commas, points = proofs(",", "."), proofs(".", ",")
+    if commas or points:
+        return "," if commas > points else "."
+    return "," if delimiter == ";" and any(re.fullmatch(r"-?\d+,\d+", c) for c in cells) else None
+
+
+def read_delimited(text: str, header: bool | None, decimal: str | None) -> Table:
+    lines = first_lines(text)
+    if lines and re.match(r"sep=.\s*$", lines[0]):  # Excel's hint
+        lines[0] = " " * (len(lines[0]) - 1) + "\n"
+    delimiter = _delimiter(lines)
+    rows, ends = _records(lines, delimiter)
+    skipped, names, notes = find_header(rows, header)
+    decimal = decimal or decimal_mark([cell for row in rows[skipped:] for cell in row], delimiter)
+    start = sum(map(len, lines[: ends[skipped - 1]])) if skipped else 0
+    # Room for trailing delimiters. A cell beyond the named columns is refused below.
+    width = max(len(names), *map(len, rows[skipped:]), 0) + 1
+    cells = _parse(text[start:], delimiter, decimal, width, skipped)
+    cells.index += skipped + 1
+    for row, extra in cells.iloc[:, len(names) :].dropna(how="all").iterrows():
+        if any(map(clean, extra)):
+            raise _too_long(row, len(names))
+    return Table(cells.iloc[:, : len(names)], names, notes, decimal)
+
+
+def _too_long(row: object, width: int) -> ValueError:
+    return ValueError(
+        f"row {row} has a cell after column {width}, the last of the table. Remove it, or put "
+        "quotes around a cell that holds the delimiter."
+    )
+
+
+def _parse(
+    text: str, delimiter: str, decimal: str | None, width: int, skipped: int
+) -> pd.DataFrame:
+    # A full first row tells pandas how wide the table is.
+    first_row = delimiter.join(['""'] * width) + "\n"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", pd.errors.DtypeWarning
+            )  # Mixed columns are checked later.
+            cells = pd.read_csv(
+                io.BytesIO((first_row + text).encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                header=None,
+                decimal=decimal or ".",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+                float_precision="round_trip",
+            )
+    except pd.errors.ParserError as error:
+        if line := re.search(r"fields in line (\d+)", str(error)):
+            raise _too_long(int(line[1]) - 1 + skipped, width - 1) from None
+        if line := re.search(r"inside string starting at row (\d+)", str(error)):
+            raise ValueError(
+                f"row {int(line[1]) + skipped} opens a quote that never closes."
+            ) from None
+        raise
+    return cells.iloc[1:].reset_index(drop=True)
