@@ -3,7 +3,7 @@
 `solve` makes one run, `sweep` makes many, and `optim` holds the methods as optax transformations.
 """
 
-from jaxagd import data, geometry, noise, problems
+from jaxagd import bounds, data, geometry, noise, optim, problems
 from jaxagd._core.version import __version__
 from jaxagd._drivers.solve import Solution, solve
 from jaxagd._drivers.status import Status
@@ -33,12 +33,14 @@ __all__ = [
     "agd_plus",
     "auto",
     "axgd",
+    "bounds",
     "data",
     "gd",
     "geometry",
     "load",
     "mu_agd_plus",
     "noise",
+    "optim",
     "problems",
     "solve",
     "sweep",

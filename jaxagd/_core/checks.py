@@ -120,6 +120,10 @@ def all_finite(name: str, value: PyTree) -> PyTree:
     return entries(name, value, np.isfinite, "finite (no NaN or infinity)")
 
 
+def non_negative_entries(name: str, value: PyTree) -> PyTree:
+    return entries(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+
+
 def no_nan(name: str, value: PyTree) -> PyTree:
     return entries(name, value, lambda x: ~np.isnan(x), "free of NaN")
 

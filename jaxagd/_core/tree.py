@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
+Scalar: TypeAlias = Array | float
 
 
 def like(scalar: ArrayLike, leaf: Array) -> Array:
@@ -100,7 +101,7 @@ def spread(value: PyTree, tree: PyTree) -> PyTree:
     def fill(part: ArrayLike, subtree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(like(part, leaf), leaf.shape), subtree)
 
-    return jax.tree.map(fill, value, tree)
+    return jax.tree.map(fill, value, tree) if jax.tree.leaves(tree) else tree
 
 
 def cast_numbers(tree: PyTree, kind: np.dtype) -> PyTree:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core.node import Node, static
+from jaxagd._core.tree import Scalar
 
 _CHECKED_STEPS = 10_000
 
@@ -25,36 +25,36 @@ class Weight(NamedTuple):
 
 
 class Weights(Node):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         """The weight of step k, which counts from 1 and is a float."""
         raise NotImplementedError
 
 
 class Linear(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         # A running sum would drift in float32.
         return Weight((k + 1) / 2, k * (k + 3) / 4)
 
 
 class Nesterov(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         value = (1 + jnp.sqrt(1 + 4 * previous_total)) / 2
         return Weight(value, previous_total + value)
 
 
 class Constant(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         return Weight(jnp.ones_like(k), k)
 
 
 class InverseSqrt(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         value = jax.lax.rsqrt(k)
         return Weight(value, previous_total + value)
 
 
 class FixedHorizon(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         if horizon is None:
             raise ValueError(
                 "weights='fixed_horizon' needs the number of steps K, which optax does not know. "
@@ -65,9 +65,9 @@ class FixedHorizon(Weights):
 
 
 class FromFunction(Weights):
-    fn: Callable[[Array], ArrayLike] = static()
+    fn: Callable[[Array], Scalar] = static()
 
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         value = jnp.asarray(self.fn(k), k.dtype)
         return Weight(value, previous_total + value)
 
@@ -99,7 +99,7 @@ _NAMED: dict[str, Weights] = {
 }
 
 
-def resolve(weights: str | Callable[[Array], ArrayLike]) -> Weights:
+def resolve(weights: str | Callable[[Array], Scalar]) -> Weights:
     if callable(weights):
         custom = FromFunction(weights)
         custom.check(_CHECKED_STEPS)

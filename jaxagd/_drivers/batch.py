@@ -36,9 +36,9 @@ class Lanes(NamedTuple):
 
 
 class Span(NamedTuple):
-    done: Array  # steps already taken
-    last: Array
-    record: Array  # the steps to record, ascending, padded with steps past `last`
+    done: Any  # steps already taken
+    last: Any
+    record: Any  # the steps to record, ascending, padded with steps past `last`
 
 
 def _each_lane(fn: Callable, runner: Runner, levels: int, per_lane: Any, per_run: Any) -> Any:
@@ -99,9 +99,7 @@ def _run_span(
     draw_block = jax.vmap(jax.vmap(first_level.draw, (0, None)), (None, 0))
 
     def evaluate(state: RunState) -> Array:
-        return jax.vmap(jax.vmap(lambda s: runner.problem.value(runner.method.answer(s))))(
-            state.method
-        )
+        return jax.vmap(jax.vmap(runner.problem.value))(state.method.y)
 
     def run_block(carry: tuple) -> tuple:
         start = carry[0]

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
 from jax.sharding import Mesh
@@ -77,12 +78,12 @@ def make_plan(runner: Runner, levels: int, runs: int, records: int, chunk: int |
 
 @jax.jit
 def _draw(runner: Runner, words: jax.Array) -> tuple:
-    return runner.draw(run_key(words, 0), runner.horizon)
+    return runner.draw(run_key(words, 0), jnp.int32(1))
 
 
 @jax.jit
 def _gradient(lane: tuple, runner: Runner) -> Any:
-    return runner.gradient(*lane, runner.horizon)
+    return runner.gradient(lane[0], lane[1], jnp.int32(1))
 
 
 @jax.jit

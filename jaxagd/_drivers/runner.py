@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._drivers import step_size
 from jaxagd._drivers.step_size import StepSize
 from jaxagd._methods.base import Method, Setting
@@ -37,20 +36,20 @@ class Runner(Node):
     problem: Problem
     method: Method
     noise: Noise | None  # None for exact gradients
-    horizon: ArrayLike
+    horizon: Any
 
     @property
-    def _smoothness(self) -> ArrayLike | None:
+    def _smoothness(self) -> Scalar | None:
         return (
             self.problem.smoothness if self.noise is None else self.noise.smoothness(self.problem)
         )
 
-    def _stated_variance(self, step: ArrayLike) -> ArrayLike | None:
+    def _stated_variance(self, step: Scalar) -> Scalar | None:
         if self.noise is None:
             return 0.0
         return self.noise.variance(self.problem, step) if self.method.trusts_variance else None
 
-    def setting(self, state: RunState, step: ArrayLike) -> Setting:
+    def setting(self, state: RunState, step: Scalar) -> Setting:
         size = state.step_size.value if state.step_size else 1 / jnp.asarray(self._smoothness)
         return Setting(
             geometry=self.problem.geometry,
@@ -66,7 +65,7 @@ class Runner(Node):
         first_index = 2 * jnp.asarray(step).astype(jnp.uint32)
         return tuple(self._draw(key, first_index + phase) for phase in range(self.method.phases))
 
-    def _draw(self, key: Array, index: ArrayLike) -> PyTree:
+    def _draw(self, key: Array, index: Scalar) -> PyTree:
         if self.noise is None or not self.noise.is_random:
             return None
         return self.noise.draw(fold_in(key, index), self.problem)
@@ -116,7 +115,7 @@ class Runner(Node):
                 point = self.method.query(new, sized, phase)
                 later_gradient = self.gradient(point, samples[phase], step)
                 new = self.method.update(new, point, later_gradient, sized, phase)
-            return new, self.method.answer(new)
+            return new, new.y
 
         if self.noise is not None or state.step_size is None:
             return state._replace(method=attempt(setting.step_size)[0]), x, gradient
@@ -137,7 +136,7 @@ class Runner(Node):
             )
             calls += 1
         if variance:
-            fresh = self._draw(fold_in(key, np.uint32(_PROBE_STREAM)), step)
+            fresh = self._draw(fold_in(key, jnp.uint32(_PROBE_STREAM)), step)
             variance = variance.observe(geometry, gradient, self.gradient(x, fresh, step))
             calls += 1
         return size, variance, calls
@@ -180,7 +179,7 @@ def is_exact(noise: Noise | None, problem: Problem) -> bool:
     return checks.instance("noise", noise, Noise, "jaxagd.noise.gaussian(0.1)").is_exact(problem)
 
 
-def key_words(seed: Any) -> ArrayLike:
+def key_words(seed: Any) -> Any:
     """The two words of the Threefry key of an integer seed or a JAX key."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)[..., -2:]
@@ -197,5 +196,5 @@ def key_words(seed: Any) -> ArrayLike:
     return np.array(divmod(int(seed), 2**32), np.uint32)
 
 
-def run_key(words: ArrayLike, run: ArrayLike) -> Array:
+def run_key(words: Any, run: Scalar) -> Array:
     return fold_in(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"), run)

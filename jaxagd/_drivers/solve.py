@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._drivers import runner as runners
 from jaxagd._drivers.certificate import certificate, gradient_mapping
 from jaxagd._drivers.implicit import with_implicit_derivative
@@ -67,9 +66,9 @@ def solve(
     method: Method | None = None,
     *,
     steps: int = 1000,
-    tol: ArrayLike | None = None,
+    tol: Scalar | None = None,
     noise: Noise | None = None,
-    seed: ArrayLike = 0,
+    seed: Scalar = 0,
     history: bool = False,
 ) -> Solution:
     """Minimises a problem. It works under `jit`, `vmap` and `grad`.
@@ -137,13 +136,13 @@ def _solve(
     return lax.stop_gradient((solution, runner.setting(loop.state, 1).step_size))
 
 
-def _run_until(last_step: ArrayLike, runner: Runner, key: Array, loop: _Loop) -> _Loop:
+def _run_until(last_step: Scalar, runner: Runner, key: Array, loop: _Loop) -> _Loop:
     problem = runner.problem
 
     def advance(old: _Loop) -> _Loop:
         step = old.steps + 1
         state, x, gradient = runner.step(old.state, step, runner.draw(key, step), key)
-        y = runner.method.answer(state.method)
+        y = state.method.y
         # 0·v is NaN exactly where v is not finite, and the sum cannot overflow.
         is_finite = tree.total(lambda a, b: 0 * a + 0 * b, y, gradient) == 0
         if runner.noise is None and problem.grad is None:
@@ -188,7 +187,7 @@ def _needs_final_prox(runner: Runner) -> bool:
 
 def _answer(runner: Runner, state: RunState) -> PyTree:
     """The method's answer, cleared of what averaging leaves behind."""
-    problem, y = runner.problem, runner.method.answer(state.method)
+    problem, y = runner.problem, state.method.y
     geometry = problem.geometry
     if _needs_final_prox(runner):
         # An average of sparse points is not sparse. One proximal step gives the exact zeros.

@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import Weight, Weights
 from jaxagd._methods.accelerated import AcceleratedState
 from jaxagd._methods.agd_plus import AgdPlus
@@ -14,7 +13,7 @@ from jaxagd._methods.to_agd_plus import CappedState, ToAgdPlus, extent
 
 
 class LanWeights(Weights):
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         return Weight((k + 1) / 2, (k + 1) ** 2 / 4)
 
 

@@ -20,7 +20,7 @@ class AcceleratedState(NamedTuple):
 
     y: PyTree
     dual: PyTree  # z_k, as the geometry stores it
-    count: Array  # finished steps
+    count: Array  # type: ignore[assignment]
     total_weight: Array  # A_k
 
     def advanced(self, y: PyTree, dual: PyTree, weight: Weight) -> "AcceleratedState":

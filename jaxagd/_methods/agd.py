@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import resolve
 from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.base import Method, Setting, require_euclidean
@@ -29,7 +28,7 @@ class Agd(Accelerated):
         super().check(geometry, strong_convexity, steps)
 
 
-def agd(restarts: int = 0, weights: str | Callable[[Array], ArrayLike] = "linear") -> Method:
+def agd(restarts: int = 0, weights: str | Callable[[Array], Scalar] = "linear") -> Method:
     """Nesterov's method: x_k and z_k as in `agd_plus`, and y_k = Proj(x_k − g(x_k)/L).
 
     The arguments are those of `agd_plus`. The step to y_k stays 1/L after a restart, so under

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import resolve
 from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.base import Method, Setting
@@ -22,7 +21,7 @@ class AgdPlus(Accelerated):
         return state.advanced(y, dual, weight)
 
 
-def agd_plus(restarts: int = 0, weights: str | Callable[[Array], ArrayLike] = "linear") -> Method:
+def agd_plus(restarts: int = 0, weights: str | Callable[[Array], Scalar] = "linear") -> Method:
     """AGD+ of Cohen, Diakonikolas and Orecchia (2018). With θ_k = a_k/A_k::
 
         x_k = (1 − θ_k)·y_{k−1} + θ_k·∇ψ*(z_{k−1})

@@ -37,7 +37,8 @@ class Method(Node):
     """An update rule: a pure step over an immutable state.
 
     In each of a step's `phases`, the driver asks `query` where a gradient is wanted and hands that
-    gradient to `update`. Fields of a subclass are its traced hyperparameters.
+    gradient to `update`. The state is any pytree whose attribute `y` is the current answer. Fields
+    of a subclass are its traced hyperparameters.
     """
 
     phases: ClassVar[int] = 1
@@ -59,10 +60,6 @@ class Method(Node):
     def update(self, state: Any, x: PyTree, gradient: PyTree, setting: Setting, phase: int) -> Any:
         """The state after receiving the gradient at the queried point x."""
         raise NotImplementedError
-
-    def answer(self, state: Any) -> PyTree:
-        """The current estimate of the minimiser."""
-        return state.y
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         """Raises ValueError if the method has no meaning for such a problem."""

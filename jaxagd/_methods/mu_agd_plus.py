@@ -5,11 +5,10 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting, require_euclidean
 from jaxagd.geometry import Geometry
 
@@ -22,11 +21,11 @@ class MuState(NamedTuple):
     prox_scale: Array  # A_k / (μ₀ + μ·A_k)
     inverse_total: Array  # 1 / A_k
     power_sum: Array  # Σ j^p / k^p
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class MuAgdPlus(Method):
-    power: ArrayLike | None
+    power: Scalar | None
     power_from_horizon: bool = static(default=False)
 
     def init(self, x0: PyTree, setting: Setting) -> MuState:
@@ -81,7 +80,7 @@ def _conditioning(setting: Setting) -> Array:
     return jnp.minimum(setting.strong_convexity * setting.step_size, 1)
 
 
-def mu_agd_plus(power: ArrayLike | Literal["log"] | None = None) -> Method:
+def mu_agd_plus(power: Scalar | Literal["log"] | None = None) -> Method:
     """μAGD+, for a μ-strongly convex problem. With θ_k = a_k/A_k and μ₀ = L − μ::
 
         x_k = (y_{k−1} + θ_k·v_{k−1}) / (1 + θ_k)

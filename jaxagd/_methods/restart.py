@@ -5,13 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import Constant, InverseSqrt, Weight, Weights
 from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.base import MAX_RESTARTS, NEVER, Method, Setting
@@ -22,7 +20,7 @@ class Staged(Weights):
     first: Weights
     stage: Array
 
-    def at(self, k: Array, previous_total: Array, horizon: ArrayLike | None) -> Weight:
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         stages = (self.first, Constant(), InverseSqrt())
         options = [weights.at(k, previous_total, horizon) for weights in stages]
         return jax.tree.map(lambda *values: lax.select_n(self.stage, *values), *options)
@@ -32,11 +30,15 @@ class RestartState(NamedTuple):
     inner: AcceleratedState
     gradient_sum: PyTree  # Σ a_i·g_i over this stage
     noise_sum: Array  # Σ a_i²·E‖η_i‖² over this stage
-    stage: Array
+    slowdowns: Array
     first_length: Array  # the steps in stage 0, once it has ended
     second_length: Array
     # The reset waits for the next step, where it fuses with the arithmetic on the same arrays.
     reset_due: Array
+
+    @property
+    def y(self) -> PyTree:
+        return self.inner.y
 
 
 class Restarted(Method):
@@ -62,7 +64,9 @@ class Restarted(Method):
             return self.init(old.inner.y, setting)[:3]
 
         inner, gradient_sum, noise_sum = lax.cond(state.reset_due, reset, lambda s: s[:3], state)
-        method = dataclasses.replace(self.inner, weights=Staged(self.inner.weights, state.stage))
+        method = dataclasses.replace(
+            self.inner, weights=Staged(self.inner.weights, state.slowdowns)
+        )
         return method, state._replace(inner=inner, gradient_sum=gradient_sum, noise_sum=noise_sum)
 
     def query(self, state: RestartState, setting: Setting, phase: int) -> PyTree:
@@ -80,19 +84,18 @@ class Restarted(Method):
         gradient_sum = tree.add_scaled(state.gradient_sum, weight, gradient)
         noise_sum = state.noise_sum + weight**2 * setting.variance
         drowned = setting.geometry.squared_dual_norm(gradient_sum) <= noise_sum
-        fires = drowned & (noise_sum > 0) & (state.stage < self.restarts)
+        fires = drowned & (noise_sum > 0) & (state.slowdowns < self.restarts)
         return RestartState(
             inner,
             gradient_sum,
             noise_sum,
-            stage=jnp.where(fires, optax.safe_increment(state.stage), state.stage),
-            first_length=jnp.where(fires & (state.stage == 0), inner.count, state.first_length),
-            second_length=jnp.where(fires & (state.stage == 1), inner.count, state.second_length),
+            slowdowns=jnp.where(fires, state.slowdowns + 1, state.slowdowns),
+            first_length=jnp.where(fires & (state.slowdowns == 0), inner.count, state.first_length),
+            second_length=jnp.where(
+                fires & (state.slowdowns == 1), inner.count, state.second_length
+            ),
             reset_due=fires,
         )
-
-    def answer(self, state: RestartState) -> PyTree:
-        return state.inner.y
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         self.inner.check(geometry, strong_convexity, steps)
@@ -101,7 +104,7 @@ class Restarted(Method):
         return self.inner
 
     def restart_steps(self, state: RestartState) -> Array:
-        second = jnp.where(state.stage > 1, state.first_length + state.second_length, NEVER)
+        second = jnp.where(state.slowdowns > 1, state.first_length + state.second_length, NEVER)
         return jnp.stack([state.first_length, second])
 
     def weight(self, state: RestartState, setting: Setting) -> Array:

@@ -17,6 +17,10 @@ class CappedState(NamedTuple):
     inner: AcceleratedState
     max_step_size: Array
 
+    @property
+    def y(self) -> PyTree:
+        return self.inner.y
+
 
 def extent(x0: PyTree, setting: Setting) -> Array:
     """Ω: the largest divergence on a bounded set, and 1 without one."""
@@ -60,9 +64,6 @@ class ToAgdPlus(Method):
     ) -> CappedState:
         capped = setting._replace(step_size=self._step_size(state, setting))
         return state._replace(inner=self.inner.update(state.inner, x, gradient, capped, phase))
-
-    def answer(self, state: CappedState) -> PyTree:
-        return state.inner.y
 
     def without_noise(self) -> Method:
         return self.inner

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxagd._core import tree
 from jaxagd._core.weights import FromFunction
-from jaxagd._drivers.chunks import Piece, Work
+from jaxagd._drivers.job import Piece, Work
 from jaxagd._drivers.runner import Runner, prepare, run_key
 from jaxagd._sweeps import files
 from jaxagd._sweeps.tally import Tally

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxagd._core import tree
 from jaxagd._core.version import __version__
-from jaxagd._drivers.chunks import Work
+from jaxagd._drivers.job import Work
 
 
 def describe(value: Any) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxagd._drivers import processes
 from jaxagd._methods.base import MAX_RESTARTS
@@ -72,13 +72,13 @@ class SweepResult:
         """Draws the median gap and its 10–90% band, with a panel for each noise level.
 
         Args:
-            path: Where to save the figure, if anywhere. The suffix sets the format.
+            path: Where to save the figure. Without it, the figure is left to `pyplot.show`.
             bounds: Labelled curves to draw as well, as from `jaxagd.bounds`, each of shape
                 [record] or [level, record].
         """
         from jaxagd._sweeps import plot
 
-        figure = plot.sweep_figure(self, bounds or {})
+        figure = plot.sweep_figure(self, bounds or {}, managed=path is None)
         if path is not None:
             plot.save(figure, path)
         return figure

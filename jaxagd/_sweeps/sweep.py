@@ -9,11 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, machine, tree
+from jaxagd._core.tree import Scalar
 from jaxagd._drivers import processes, runner
-from jaxagd._drivers.chunks import Work, run_chunks
+from jaxagd._drivers.chunks import run_chunks
+from jaxagd._drivers.job import Work
 from jaxagd._methods.base import Method
 from jaxagd._sweeps.checkpoint import Checkpoint
 from jaxagd._sweeps.provenance import describe_sweep
@@ -32,7 +33,7 @@ def sweep(
     noise_levels: Sequence[float] = (0, 1e-5, 1e-3, 1e-1),
     runs: int = 50,
     steps: int = 1000,
-    seed: ArrayLike = 0,
+    seed: Scalar = 0,
     noise: Callable[[Any], Noise | None] = gaussian,
     record: str | Sequence[int] = "log",
     chunk_size: int | None = None,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxagd._drivers.chunks import Piece
+from jaxagd._drivers.job import Piece
 from jaxagd._methods.base import MAX_RESTARTS
 
 

@@ -42,7 +42,6 @@ def read_table(
             return _guarded("npz", lambda: _read_npz(raw))
         raise ValueError("it is a zip archive, but not xlsx or npz. Unpack it, or save it as CSV.")
     text, notes = _text.decode(raw, encoding)
-    del raw
     if any(map(_LIBSVM_LINE.match, _text.first_lines(text)[:20])) and "," not in _last_line(text):
         return _guarded("LIBSVM", lambda: _read_libsvm(text))
     table = _text.read_delimited(text, header, decimal)

@@ -5,11 +5,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 
 
 class Geometry(Node):
@@ -22,7 +21,7 @@ class Geometry(Node):
     norm: ClassVar[str] = "l2"
     has_penalty: ClassVar[bool] = False
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         """argmin over u of scale·h(u) + ‖u − x‖²/2. For a set, that is the projection."""
         raise NotImplementedError
 
@@ -38,7 +37,7 @@ class Geometry(Node):
         """The dual point of a feasible x."""
         return x
 
-    def advance(self, dual: PyTree, gradient: PyTree, step: ArrayLike) -> PyTree:
+    def advance(self, dual: PyTree, gradient: PyTree, step: Scalar) -> PyTree:
         """The dual point after subtracting step·gradient."""
         return tree.add_scaled(dual, -step, gradient)
 
@@ -46,7 +45,7 @@ class Geometry(Node):
         """∇ψ*(dual), a feasible point. Called more often than `advance`, so keep it cheap."""
         return self.prox(dual, 0.0)
 
-    def descend(self, x: PyTree, gradient: PyTree, step: ArrayLike) -> PyTree:
+    def descend(self, x: PyTree, gradient: PyTree, step: Scalar) -> PyTree:
         """One proximal or mirror step from a feasible x."""
         return self.to_primal(self.advance(self.to_dual(x), gradient, step))
 
@@ -62,7 +61,7 @@ class Geometry(Node):
         """max of ⟨direction, u⟩ over the set, or None if it is not known to be bounded."""
         return None
 
-    def max_divergence(self, x0: PyTree) -> ArrayLike:
+    def max_divergence(self, x0: PyTree) -> Scalar:
         """A bound on the Bregman divergence from x0 over the set: diameter²/2 if Euclidean."""
         return jnp.inf
 
@@ -79,7 +78,7 @@ def _project(geometry: Geometry, x: PyTree) -> PyTree:
 
 
 class Euclidean(ConvexSet):
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return x
 
 

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet
 
 
@@ -20,7 +19,7 @@ class Box(ConvexSet):
         checks.spreads("upper", self.upper, x)
         return tree.spread(self.lower, x), tree.spread(self.upper, x)
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return jax.tree.map(jnp.clip, x, *self.limits(x))
 
     def support(self, direction: PyTree) -> Array:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet, Geometry
 
 PointMap = Callable[[PyTree], PyTree]
@@ -27,7 +27,7 @@ class _Cached(Geometry):
     def to_dual(self, x: PyTree) -> CachedDual:
         return CachedDual(x, x, jnp.zeros((), tree.dtype(x)))
 
-    def advance(self, dual: CachedDual, gradient: PyTree, step: ArrayLike) -> CachedDual:
+    def advance(self, dual: CachedDual, gradient: PyTree, step: Scalar) -> CachedDual:
         point, total_step = tree.add_scaled(dual.point, -step, gradient), dual.total_step + step
         return CachedDual(point, self.prox(point, total_step), total_step)
 
@@ -38,16 +38,16 @@ class _Cached(Geometry):
 class Projection(_Cached, ConvexSet):
     fn: PointMap = static()
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return checks.matches("The projection fn", self.fn(x), x)
 
 
 class Proximal(_Cached):
     fn: Callable[[PyTree, Array], PyTree] = static()
-    value: Callable[[PyTree], ArrayLike] = static()
+    value: Callable[[PyTree], Scalar] = static()
     has_penalty: ClassVar[bool] = True
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return checks.matches("prox", self.fn(x, jnp.asarray(scale, tree.dtype(x))), x)
 
     def start(self, x: PyTree) -> PyTree:
@@ -72,6 +72,8 @@ class MirrorMap(Geometry):
         return self.to_primal(self.to_dual(x))
 
     def to_dual(self, x: PyTree) -> PyTree:
+        if not jax.tree.leaves(x):  # optax probes a state's layout with an empty tree.
+            return x
         return checks.matches("to_dual", self.forward(x), x)
 
     def to_primal(self, dual: PyTree) -> PyTree:
@@ -95,7 +97,7 @@ def from_projection(fn: PointMap) -> ConvexSet:
 
 
 def from_prox(
-    prox: Callable[[PyTree, Array], PyTree], value: Callable[[PyTree], ArrayLike]
+    prox: Callable[[PyTree, Array], PyTree], value: Callable[[PyTree], Scalar]
 ) -> Geometry:
     """Adds a convex penalty h to the objective.
 

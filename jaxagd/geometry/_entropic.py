@@ -5,10 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet
 from jaxagd.geometry._simplex import Simplex
 
@@ -32,7 +31,7 @@ class EntropicSimplex(Simplex):
     def to_dual(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda p: jnp.log(jnp.maximum(p, jnp.finfo(p.dtype).tiny)), x)
 
-    def advance(self, dual: PyTree, gradient: PyTree, step: ArrayLike) -> PyTree:
+    def advance(self, dual: PyTree, gradient: PyTree, step: Scalar) -> PyTree:
         logits = tree.add_scaled(dual, -step, gradient)
         logits = tree.shift(logits, -tree.largest(logits))
         return tree.shift(logits, -jnp.log(tree.total(jnp.exp, logits)))
@@ -46,7 +45,7 @@ class EntropicSimplex(Simplex):
     def squared_dual_norm(self, gradient: PyTree) -> Array:
         return tree.max_norm(gradient) ** 2
 
-    def max_divergence(self, x0: PyTree) -> ArrayLike:
+    def max_divergence(self, x0: PyTree) -> Scalar:
         return tree.largest(tree.scale(-1, self.to_dual(x0)))
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet
 from jaxagd.geometry._pivot import lower_to_mass, positive_part
 
@@ -28,7 +27,7 @@ class ThresholdedDual(NamedTuple):
         sign = jax.tree.map(lambda leaf: jnp.where(leaf < 0, -1, jnp.ones_like(leaf)), x)
         return cls(sign, jax.tree.map(jnp.multiply, sign, x), jnp.zeros((), tree.dtype(x)))
 
-    def moved(self, gradient: PyTree, step: ArrayLike) -> "ThresholdedDual":
+    def moved(self, gradient: PyTree, step: Scalar) -> "ThresholdedDual":
         """The point less step·gradient, at the same threshold."""
         along = jax.tree.map(jnp.multiply, self.sign, gradient)
         excess = tree.add_scaled(self.excess, -step, along)
@@ -38,9 +37,9 @@ class ThresholdedDual(NamedTuple):
 
 
 class L1Ball(ConvexSet):
-    radius: ArrayLike
+    radius: Scalar
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         dual = ThresholdedDual.of(x)
         projected = self.to_primal(self._rethreshold(dual, guess=dual.excess))
         return tree.where(tree.l1_norm(x) <= self.radius, x, projected)
@@ -48,7 +47,7 @@ class L1Ball(ConvexSet):
     def to_dual(self, x: PyTree) -> ThresholdedDual:
         return ThresholdedDual.of(x)
 
-    def advance(self, dual: ThresholdedDual, gradient: PyTree, step: ArrayLike) -> ThresholdedDual:
+    def advance(self, dual: ThresholdedDual, gradient: PyTree, step: Scalar) -> ThresholdedDual:
         return self._rethreshold(dual.moved(gradient, step), guess=dual.excess)
 
     def to_primal(self, dual: ThresholdedDual) -> PyTree:
@@ -63,11 +62,11 @@ class L1Ball(ConvexSet):
     def support(self, direction: PyTree) -> Array:
         return self.radius * tree.max_norm(direction)
 
-    def max_divergence(self, x0: PyTree) -> ArrayLike:
+    def max_divergence(self, x0: PyTree) -> Scalar:
         return 2 * self.radius**2
 
 
-def l1_ball(radius: ArrayLike) -> ConvexSet:
+def l1_ball(radius: Scalar) -> ConvexSet:
     """The set ‖x‖₁ ≤ radius.
 
     >>> ja.geometry.l1_ball(1).project([3.0, 1.0]).tolist()

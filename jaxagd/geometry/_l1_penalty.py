@@ -4,12 +4,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry
 
 
@@ -26,7 +24,7 @@ class L1Penalty(Geometry):
         checks.spreads("weight", self.weight, x)
         return tree.spread(self.weight, x)
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return self.descend(x, tree.zeros_like(x), scale)
 
     def penalty(self, x: PyTree) -> Array:
@@ -35,7 +33,7 @@ class L1Penalty(Geometry):
     def to_dual(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return x, x
 
-    def advance(self, dual: PyTree, gradient: PyTree, step: ArrayLike) -> tuple[PyTree, PyTree]:
+    def advance(self, dual: PyTree, gradient: PyTree, step: Scalar) -> tuple[PyTree, PyTree]:
         weights = self.weights(gradient)
         return (
             tree.add_scaled(dual[0], -step, tree.add_scaled(gradient, 1, weights)),
@@ -58,6 +56,4 @@ def l1_penalty(weight: PyTree) -> Geometry:
     >>> ja.solve(problem).x.round(4).tolist()
     [2.0, 0.0]
     """
-    weight = checks.arrays("weight", weight)
-    checks.entries("weight", weight, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
-    return L1Penalty(weight)
+    return L1Penalty(checks.non_negative_entries("weight", checks.arrays("weight", weight)))

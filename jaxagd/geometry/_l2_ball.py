@@ -2,17 +2,16 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet
 
 
 class L2Ball(ConvexSet):
-    radius: ArrayLike
+    radius: Scalar
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         # Measuring in units of the largest entry keeps the squares from overflowing.
         unit = lax.stop_gradient(jnp.maximum(tree.max_norm(x), self.radius))
         squared = tree.squared_norm(tree.scale(1 / unit, x))
@@ -25,11 +24,11 @@ class L2Ball(ConvexSet):
     def support(self, direction: PyTree) -> Array:
         return self.radius * jnp.sqrt(tree.squared_norm(direction))
 
-    def max_divergence(self, x0: PyTree) -> ArrayLike:
+    def max_divergence(self, x0: PyTree) -> Scalar:
         return 2 * self.radius**2
 
 
-def l2_ball(radius: ArrayLike) -> ConvexSet:
+def l2_ball(radius: Scalar) -> ConvexSet:
     """The set ‖x‖₂ ≤ radius.
 
     >>> ja.geometry.l2_ball(5).project([6.0, 8.0]).round(6).tolist()

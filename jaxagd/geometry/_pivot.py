@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 
 
 def positive_part(x: PyTree) -> PyTree:
@@ -14,7 +13,7 @@ def positive_part(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(leaf <= 0, 0, leaf), x)
 
 
-def lower_to_mass(x: PyTree, mass: ArrayLike, guess: PyTree) -> tuple[PyTree, Array]:
+def lower_to_mass(x: PyTree, mass: Scalar, guess: PyTree) -> tuple[PyTree, Array]:
     """x − τ and τ, for the τ at which the positive entries of x − τ add up to `mass`.
 
     Michelot's iteration: the τ of any trial support lies below the true one, and dropping the
@@ -28,7 +27,7 @@ def lower_to_mass(x: PyTree, mass: ArrayLike, guess: PyTree) -> tuple[PyTree, Ar
     return tree.shift(x, -(threshold := _with_derivative(cut, x, mass))), top + threshold
 
 
-def _threshold(x: PyTree, mass: ArrayLike, scores: PyTree, cut: ArrayLike) -> tuple[Array, Array]:
+def _threshold(x: PyTree, mass: Scalar, scores: PyTree, cut: Scalar) -> tuple[Array, Array]:
     """τ and the size of the support, if the support is where the scores exceed the cut."""
     kept = jax.tree.map(lambda leaf: leaf > tree.like(cut, leaf), scores)
     size = tree.total(lambda _, keep: keep, x, kept)
@@ -36,18 +35,20 @@ def _threshold(x: PyTree, mass: ArrayLike, scores: PyTree, cut: ArrayLike) -> tu
     return (held - mass) / size, size
 
 
-def _settled_cut(x: PyTree, mass: ArrayLike, guess: PyTree) -> Array:
+def _settled_cut(x: PyTree, mass: Scalar, guess: PyTree) -> Array:
     def tighten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, size, _ = carry
         raised, new_size = _threshold(x, mass, x, cut)
         return raised, new_size, (new_size < size) & (raised > cut)
 
     cut = jnp.maximum(_threshold(x, mass, guess, 0)[0], -mass)
-    return lax.while_loop(lambda c: c[2], tighten, (cut, jnp.full_like(cut, jnp.inf), True))[0]
+    return lax.while_loop(
+        lambda c: c[2], tighten, (cut, jnp.full_like(cut, jnp.inf), jnp.asarray(True))
+    )[0]
 
 
 @jax.custom_jvp
-def _with_derivative(cut: Array, x: PyTree, mass: ArrayLike) -> Array:
+def _with_derivative(cut: Array, x: PyTree, mass: Scalar) -> Array:
     return cut
 
 

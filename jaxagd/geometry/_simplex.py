@@ -1,10 +1,9 @@
 """The probability simplex with the Euclidean mirror map."""
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet
 from jaxagd.geometry._pivot import lower_to_mass, positive_part
 
@@ -12,10 +11,10 @@ from jaxagd.geometry._pivot import lower_to_mass, positive_part
 class Simplex(ConvexSet):
     """The dual point is kept less its threshold, which would grow like k² and cancel."""
 
-    def prox(self, x: PyTree, scale: ArrayLike) -> PyTree:
+    def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return positive_part(lower_to_mass(x, 1.0, guess=x)[0])
 
-    def advance(self, dual: PyTree, gradient: PyTree, step: ArrayLike) -> PyTree:
+    def advance(self, dual: PyTree, gradient: PyTree, step: Scalar) -> PyTree:
         return lower_to_mass(tree.add_scaled(dual, -step, gradient), 1.0, guess=dual)[0]
 
     def to_primal(self, dual: PyTree) -> PyTree:
@@ -24,7 +23,7 @@ class Simplex(ConvexSet):
     def support(self, direction: PyTree) -> Array:
         return tree.largest(direction)
 
-    def max_divergence(self, x0: PyTree) -> ArrayLike:
+    def max_divergence(self, x0: PyTree) -> Scalar:
         return 1.0
 
 

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry import Geometry
 from jaxagd.noise import _random
 from jaxagd.noise._base import Noise, Objective, is_zero
@@ -25,7 +24,7 @@ def _mean_squared_maximum(size: int) -> float:
     return float(np.trapezoid(2 * grid * exceeds, grid))
 
 
-def gaussian_variance(std: ArrayLike, geometry: Geometry, x: PyTree) -> ArrayLike | None:
+def gaussian_variance(std: Scalar, geometry: Geometry, x: PyTree) -> Scalar | None:
     if geometry.norm == "l2":
         return float(tree.size(x)) * std**2
     return _mean_squared_maximum(tree.size(x)) * std**2 if geometry.norm == "l1" else None
@@ -49,24 +48,24 @@ class Gaussian(Additive):
     def draw(self, key: Array, problem: Objective) -> PyTree:
         return _random.normal(key, problem.x0)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return gaussian_variance(self.level, problem.geometry, problem.x0)
 
 
 class Decaying(Gaussian):
-    power: ArrayLike
+    power: Scalar
 
-    def _shrinkage(self, step: ArrayLike, x: PyTree) -> Array:
+    def _shrinkage(self, step: Scalar, x: PyTree) -> Array:
         return jnp.asarray(step).astype(tree.dtype(x)) ** (-self.power / 2)
 
     def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
         return tree.scale(self._shrinkage(step, x), jax.tree.map(tree.like, sample, x))
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         std = self.level * self._shrinkage(step, problem.x0)
         return gaussian_variance(std, problem.geometry, problem.x0)
 
-    def variance_decay(self) -> ArrayLike:
+    def variance_decay(self) -> Scalar:
         return self.power
 
 
@@ -74,7 +73,7 @@ class Uniform(Additive):
     def draw(self, key: Array, problem: Objective) -> PyTree:
         return _random.uniform(key, problem.x0)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         size = tree.size(problem.x0)
         unit = {"l2": size / 3, "l1": size / (size + 2)}.get(problem.geometry.norm)
         return None if unit is None else unit * self.level**2
@@ -83,7 +82,7 @@ class Uniform(Additive):
 class HeavyTailed(Additive):
     """Bailey's formula: √(ν(U^(−2/ν) − 1))·cos(πV) is Student's t for uniform U and V."""
 
-    degrees: ArrayLike
+    degrees: Scalar
 
     def draw(self, key: Array, problem: Objective) -> PyTree:
         radii, angles = _random.uniform(key, (problem.x0, problem.x0))
@@ -99,7 +98,7 @@ class HeavyTailed(Additive):
 
         return jax.tree.map(standardised, *sample)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return tree.size(problem.x0) * self.level**2 if problem.geometry.norm == "l2" else None
 
 
@@ -109,7 +108,7 @@ class Bias(Additive):
     def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
         return tree.add_scaled(problem.gradient(x), 1, tree.spread(self.level, x))
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar:
         return problem.geometry.squared_dual_norm(tree.spread(self.level, problem.x0))
 
     def is_exact(self, problem: Objective) -> bool:
@@ -117,7 +116,7 @@ class Bias(Additive):
         return is_zero(self.level)
 
 
-def gaussian(std: ArrayLike) -> Noise:
+def gaussian(std: Scalar) -> Noise:
     """Independent normal noise with standard deviation `std` in each coordinate: E‖η‖² = n·std².
 
     >>> gaussian(0.5).variance(ja.problems.cycle(100))
@@ -126,17 +125,17 @@ def gaussian(std: ArrayLike) -> Noise:
     return Gaussian(checks.non_negative("The noise std", std))
 
 
-def decaying(std: ArrayLike, power: ArrayLike = 1.0) -> Noise:
+def decaying(std: Scalar, power: Scalar = 1.0) -> Noise:
     """Gaussian noise whose variance at step k is std²/k^power in each coordinate."""
     return Decaying(checks.non_negative("The noise std", std), checks.non_negative("power", power))
 
 
-def uniform(bound: ArrayLike) -> Noise:
+def uniform(bound: Scalar) -> Noise:
     """Independent noise, uniform on [−bound, bound] in each coordinate: E‖η‖² = n·bound²/3."""
     return Uniform(checks.non_negative("The noise bound", bound))
 
 
-def heavy_tailed(std: ArrayLike, degrees: ArrayLike = 3.0) -> Noise:
+def heavy_tailed(std: Scalar, degrees: Scalar = 3.0) -> Noise:
     """Student's t noise with `degrees` of freedom, scaled to standard deviation `std`."""
     degrees = checks.number("degrees", degrees, lambda x: x > 2, "above 2, for a finite variance")
     return HeavyTailed(checks.non_negative("The noise std", std), degrees)

@@ -5,11 +5,10 @@ from typing import Any, ClassVar, Protocol
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks
 from jaxagd._core.node import Node
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry import Geometry
 
 
@@ -41,15 +40,15 @@ class Noise(Node):
         """The noisy gradient at x, given a `sample` from `draw`. Steps count from 1."""
         raise NotImplementedError
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         """E‖η‖² at a step, in the dual norm of the problem's geometry, or None if unknown."""
         return None
 
-    def variance_decay(self) -> ArrayLike | None:
+    def variance_decay(self) -> Scalar | None:
         """The p for which the variance falls like 1/step^p, or None if it is constant."""
         return None
 
-    def smoothness(self, problem: Objective) -> ArrayLike | None:
+    def smoothness(self, problem: Objective) -> Scalar | None:
         """The L that methods must use with these gradients."""
         return problem.smoothness
 

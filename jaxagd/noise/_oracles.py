@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import Noise, Objective, is_zero
 
 
 class Oracle(Noise):
     fn: Callable[..., PyTree] = static()
-    known_variance: ArrayLike | None
+    known_variance: Scalar | None
 
     def draw(self, key: Array, problem: Objective) -> Array:
         return key
@@ -26,12 +25,12 @@ class Oracle(Noise):
     def gradient(self, problem: Objective, x: PyTree, sample: Array, step: Array) -> PyTree:
         return checks.matches("The oracle fn", self.fn(sample, x, *problem.args), x)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return self.known_variance
 
 
 class Adversarial(Noise):
-    delta: ArrayLike
+    delta: Scalar
     is_random: ClassVar[bool] = False
 
     def gradient(self, problem: Objective, x: PyTree, sample: None, step: Array) -> PyTree:
@@ -54,7 +53,7 @@ class Adversarial(Noise):
 class ShiftedPoint(Noise):
     """With f M-smooth, the gradient at distance r from x is an (M·r², 2M) oracle."""
 
-    delta: ArrayLike
+    delta: Scalar
 
     def draw(self, key: Array, problem: Objective) -> PyTree:
         return _random.normal(key, problem.x0)
@@ -64,7 +63,7 @@ class ShiftedPoint(Noise):
         squared = self.delta / problem.smoothness / problem.geometry.squared_norm(direction)
         return problem.gradient(tree.add_scaled(x, jnp.sqrt(squared), direction))
 
-    def smoothness(self, problem: Objective) -> ArrayLike:
+    def smoothness(self, problem: Objective) -> Scalar:
         return 2 * problem.smoothness
 
     def is_exact(self, problem: Objective) -> bool:
@@ -78,21 +77,21 @@ class ShiftedPoint(Noise):
 class Subgradient(Noise):
     """With f G-Lipschitz, any subgradient is a (δ, 2G²/δ) oracle, for every δ > 0."""
 
-    delta: ArrayLike
-    lipschitz: ArrayLike
+    delta: Scalar
+    lipschitz: Scalar
     is_random: ClassVar[bool] = False
 
     def gradient(self, problem: Objective, x: PyTree, sample: None, step: Array) -> PyTree:
         return problem.gradient(x)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> float:
+    def variance(self, problem: Objective, step: Scalar = 1) -> float:
         return 0.0
 
-    def smoothness(self, problem: Objective) -> ArrayLike:
+    def smoothness(self, problem: Objective) -> Scalar:
         return 2 * self.lipschitz**2 / self.delta
 
 
-def oracle(fn: Callable[..., PyTree], variance: ArrayLike | None = None) -> Noise:
+def oracle(fn: Callable[..., PyTree], variance: Scalar | None = None) -> Noise:
     """Your own noisy gradient.
 
     Args:
@@ -108,7 +107,7 @@ def oracle(fn: Callable[..., PyTree], variance: ArrayLike | None = None) -> Nois
     return Oracle(checks.function("fn", fn), known)
 
 
-def adversarial(delta: ArrayLike) -> Noise:
+def adversarial(delta: Scalar) -> Noise:
     """d'Aspremont's model: |⟨η, y − z⟩| ≤ delta for all y and z in a bounded feasible set.
 
     This adversary spends the whole allowance against the direction of the projected gradient step.
@@ -116,7 +115,7 @@ def adversarial(delta: ArrayLike) -> Noise:
     return Adversarial(checks.non_negative("delta", delta))
 
 
-def inexact(delta: ArrayLike, *, lipschitz: ArrayLike | None = None) -> Noise:
+def inexact(delta: Scalar, *, lipschitz: Scalar | None = None) -> Noise:
     """The (δ, L) oracle of Devolder, Glineur and Nesterov. Methods take their L from it.
 
     For a smooth problem it returns the gradient at a random point √(delta/smoothness) away, and L

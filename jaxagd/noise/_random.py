@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SHUFFLE_ROUNDS = 24
@@ -34,7 +33,7 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def fold_in(key: Array, index: ArrayLike) -> Array:
+def fold_in(key: Array, index: Scalar) -> Array:
     """`jax.random.fold_in`, which compiles faster in this form."""
     words = threefry(key, jnp.uint32(0), jnp.asarray(index).astype(jnp.uint32))
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
@@ -51,7 +50,7 @@ def _draw(key: Array, like: PyTree, transform: Callable[[Array], Array]) -> PyTr
         return transform((top_bits.astype(jnp.float32) + 0.5) * 2.0**-23).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten([draw_leaf(*numbered) for numbered in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [draw_leaf(*numbered) for numbered in enumerate(leaves)])
 
 
 def uniform(key: Array, like: PyTree) -> PyTree:

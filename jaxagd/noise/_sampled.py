@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._additive import gaussian_variance
 from jaxagd.noise._base import Noise, Objective
@@ -48,11 +47,11 @@ class Minibatch(Noise):
 
 
 class Private(Noise):
-    noise_multiplier: ArrayLike
-    clip_norm: ArrayLike
+    noise_multiplier: Scalar
+    clip_norm: Scalar
     batch_size: int | None = static()
 
-    def _std(self, problem: Objective) -> ArrayLike:
+    def _std(self, problem: Objective) -> Scalar:
         rows = _row_count(problem, self.batch_size)
         return self.noise_multiplier * self.clip_norm / (self.batch_size or rows)
 
@@ -73,7 +72,7 @@ class Private(Noise):
         mean = jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(clipped)(index))
         return tree.add_scaled(mean, self._std(problem), normal)
 
-    def variance(self, problem: Objective, step: ArrayLike = 1) -> ArrayLike | None:
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         if self.batch_size is not None:
             return None
         return gaussian_variance(self._std(problem), problem.geometry, problem.x0)
@@ -92,7 +91,7 @@ def minibatch(batch_size: int) -> Noise:
 
 
 def private(
-    noise_multiplier: ArrayLike, *, clip_norm: ArrayLike = 1.0, batch_size: int | None = None
+    noise_multiplier: Scalar, *, clip_norm: Scalar = 1.0, batch_size: int | None = None
 ) -> Noise:
     """Per-example clipping plus Gaussian noise, as in differentially private learning.
 

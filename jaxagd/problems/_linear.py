@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd.geometry._base import Geometry, or_euclidean
@@ -83,9 +83,18 @@ def _checked_data(X: Any, y: Any, ridge: Any) -> tuple[Any, Any, Any]:
     kind = tree.dtype(floating[0]) if floating else jnp.result_type(float)
     X, y, ridge = (
         part.astype(kind) if checks.is_traced(part) else np.asarray(part, kind)
-        for part in (X, y, checks.non_negative("ridge", ridge))
+        for part in (X, y, _checked_ridge(ridge, X.shape[1]))
     )
     return checks.all_finite("X", X), checks.all_finite("y", y), ridge
+
+
+def _checked_ridge(ridge: Any, columns: int) -> Any:
+    ridge = _stacked("ridge", ridge)
+    if not np.ndim(ridge):
+        return checks.non_negative("ridge", ridge)
+    if ridge.shape != (columns,):
+        raise ValueError(f"ridge must be one number or {columns}, got shape {ridge.shape}.")
+    return checks.non_negative_entries("ridge", ridge)
 
 
 def _stacked(name: str, value: Any) -> Any:
@@ -128,8 +137,8 @@ def _linear_problem(
         np.zeros(X.shape[1], X.dtype),
         args=tuple(map(jnp.asarray, data)),
         grad=functions[1],
-        smoothness=None if geometry.norm == "custom" else loss_curvature[1] * largest + ridge,
-        strong_convexity=loss_curvature[0] * least + ridge,
+        smoothness=None if geometry.norm == "custom" else loss_curvature[1] * largest + ridge.max(),
+        strong_convexity=loss_curvature[0] * least + ridge.min(),
         geometry=geometry,
     )
     problem._insight = insight
@@ -139,19 +148,21 @@ def _linear_problem(
 def _squares_optimum(problem: Problem) -> float:
     from jaxagd.problems import _reference
 
-    return _reference.ridge_value(*problem.args, problem.geometry)
+    return _reference.ridge_value(problem.args, problem.geometry)
 
 
 def _logistic_optimum(problem: Problem) -> float:
     from jaxagd.problems import _reference
 
-    return _reference.logistic_value(*problem.args, problem.geometry, problem.x0)
+    return _reference.logistic_value(problem.args, problem.geometry, problem.x0)
 
 
 def least_squares(
     X: ArrayLike, y: ArrayLike, *, ridge: ArrayLike = 0.0, geometry: Geometry | None = None
 ) -> Problem:
     """mean((Xw − y)²)/2 + ridge·‖w‖²/2. Its `args` are (X, y, ridge).
+
+    `ridge` may also hold a weight for each feature.
 
     >>> round(least_squares([[1], [1]], [0, 2]).optimal_value, 6)
     0.5

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node, static
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry, or_euclidean
 
 
@@ -57,15 +56,15 @@ class Problem:
 
     def __init__(
         self,
-        fun: Callable[..., ArrayLike],
+        fun: Callable[..., Scalar],
         x0: PyTree,
         *,
         args: tuple = (),
         grad: Callable[..., PyTree] | None = None,
-        smoothness: ArrayLike | None = None,
-        strong_convexity: ArrayLike = 0.0,
+        smoothness: Scalar | None = None,
+        strong_convexity: Scalar = 0.0,
         geometry: Geometry | None = None,
-        optimal_value: ArrayLike | None = None,
+        optimal_value: Scalar | None = None,
     ) -> None:
         self.fun = checks.function("fun", fun)
         self.grad = None if grad is None else checks.function("grad", grad)

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -16,7 +16,8 @@ from jaxagd.geometry._l1_penalty import L1Penalty
 from jaxagd.geometry._l2_ball import L2Ball
 from jaxagd.geometry._simplex import Simplex
 
-Matrix = Vector = np.ndarray
+Matrix: TypeAlias = np.ndarray
+Vector: TypeAlias = np.ndarray
 
 
 def least_squares_value(A: Matrix, b: Vector, geometry: Geometry) -> float:
@@ -25,18 +26,18 @@ def least_squares_value(A: Matrix, b: Vector, geometry: Geometry) -> float:
     return float(np.sum((A @ w - b) ** 2) / 2 + _penalty(w, geometry))
 
 
-def ridge_value(X: Any, y: Any, ridge: Any, geometry: Geometry) -> float:
-    X, y, ridge = (np.asarray(part, np.float64) for part in (X, y, ridge))
+def ridge_value(data: tuple, geometry: Geometry) -> float:
+    X, y, ridge = (np.asarray(part, np.float64) for part in data)
     return least_squares_value(*_with_ridge(X / len(y) ** 0.5, y / len(y) ** 0.5, ridge), geometry)
 
 
-def logistic_value(X: Any, y: Any, ridge: Any, geometry: Geometry, start: Any) -> float:
+def logistic_value(data: tuple, geometry: Geometry, start: Any) -> float:
     """Proximal Newton: each step solves a weighted least-squares problem in the geometry."""
-    X, y, ridge, w = (np.asarray(part, np.float64) for part in (X, y, ridge, start))
+    X, y, ridge, w = (np.asarray(part, np.float64) for part in (*data, start))
     signed = np.where(y > 0, 1, -1)[:, None] * X
 
     def value(w: Vector) -> float:
-        return np.logaddexp(0, -signed @ w).mean() + ridge * w @ w / 2 + _penalty(w, geometry)
+        return np.logaddexp(0, -signed @ w).mean() + (ridge * w) @ w / 2 + _penalty(w, geometry)
 
     best = np.inf  # A float32 start may be infeasible by rounding, so its value does not count.
     for _ in range(100):
@@ -54,7 +55,7 @@ def logistic_value(X: Any, y: Any, ridge: Any, geometry: Geometry, start: Any) -
 
 
 def _with_ridge(A: Matrix, b: Vector, ridge: Vector) -> tuple[Matrix, Vector]:
-    if not ridge:
+    if not ridge.any():
         return A, b
     columns = A.shape[1]
     return np.vstack([A, np.sqrt(ridge) * np.eye(columns)]), np.append(b, np.zeros(columns))

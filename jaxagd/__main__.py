@@ -1,0 +1,6 @@
+import sys
+
+from jaxagd._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

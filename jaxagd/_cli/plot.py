@@ -1,0 +1,26 @@
+"""Draw a saved sweep."""
+
+import argparse
+from pathlib import Path
+
+from jaxagd._cli import options
+from jaxagd._sweeps.result import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="RESULT.npz", help="from sweep or reproduce")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="png, pdf or svg (default: RESULT.png)"
+    )
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="also export the summary")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    result = load(arguments.result)
+    out = arguments.out or arguments.result.with_suffix(".png")
+    options.check_outputs([path for path in (out, arguments.csv) if path], arguments.result)
+    for path, write in ((out, result.plot), (arguments.csv, result.summary().to_csv)):
+        if path:
+            write(path)
+            print(f"Wrote {path}")
+    return 0

@@ -1,0 +1,1 @@
+"""The experiments of the paper, and three that it leaves out."""

@@ -1,0 +1,116 @@
+"""A transformation for each method.
+
+`restarts` defaults to False, which equals 0, because `optax.inject_hyperparams` traces every int
+but leaves a bool alone.
+"""
+
+from collections.abc import Callable
+
+import optax
+from jax import Array
+
+from jaxagd._core import checks
+from jaxagd._core.tree import Scalar
+from jaxagd._methods import agd as _agd
+from jaxagd._methods import agd_plus as _agd_plus
+from jaxagd._methods import auto as _auto
+from jaxagd._methods import axgd as _axgd
+from jaxagd._methods import mu_agd_plus as _mu_agd_plus
+from jaxagd._methods import to_agd_plus as _to_agd_plus
+from jaxagd.geometry import Geometry
+from jaxagd.optim._transform import from_method
+
+
+def agd_plus(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    restarts: int = False,
+    noise_std: Scalar | None = None,
+    geometry: Geometry | None = None,
+    weights: str | Callable[[Array], Scalar] = "linear",
+) -> optax.GradientTransformationExtraArgs:
+    """AGD+. Its state holds two arrays like the parameters.
+
+    Args:
+        learning_rate: 1/L, as a number or a schedule.
+        restarts: 0, 1 or 2, as in `jaxagd.agd_plus`. They add one array to the state. Under
+            `optax.inject_hyperparams`, name it in `static_args`.
+        noise_std: The noise in each coordinate of a gradient, which restarts need. None estimates
+            it, with one more array and an occasional update of zero; see `from_method`.
+        geometry: A constraint or penalty on all the parameters, taken as one vector.
+        weights: As in `jaxagd.agd_plus`. A function must be named in `static_args` too.
+
+    >>> optimizer = optax.chain(optax.clip_by_global_norm(1.0), agd_plus(0.1, restarts=2))
+    """
+    method = _agd_plus.agd_plus(restarts, weights)
+    return from_method(method, learning_rate, noise_std=noise_std, geometry=geometry)
+
+
+def agd(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    restarts: int = False,
+    noise_std: Scalar | None = None,
+    geometry: Geometry | None = None,
+    weights: str | Callable[[Array], Scalar] = "linear",
+) -> optax.GradientTransformationExtraArgs:
+    """Nesterov's method, `jaxagd.agd`. Its arguments and state size are those of `agd_plus`."""
+    method = _agd.agd(restarts, weights)
+    return from_method(method, learning_rate, noise_std=noise_std, geometry=geometry)
+
+
+def axgd(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    restarts: int = False,
+    noise_std: Scalar | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`jaxagd.axgd`, at two updates a step. Its arguments and state size are those of `agd_plus`."""
+    return from_method(_axgd.axgd(restarts), learning_rate, noise_std=noise_std, geometry=geometry)
+
+
+def to_agd_plus(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    steps: int,
+    noise_std: Scalar | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`jaxagd.to_agd_plus`, tuned for `steps` updates. Its state holds two parameter-sized arrays.
+
+    `noise_std` is read by `init`. None takes E‖η‖² as 1.
+    """
+    if steps is None:
+        checks.count("steps", steps)
+    method = _to_agd_plus.to_agd_plus()
+    return from_method(method, learning_rate, noise_std=noise_std, geometry=geometry, steps=steps)
+
+
+def mu_agd_plus(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    strong_convexity: Scalar,
+    power: Scalar | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`jaxagd.mu_agd_plus`. Its state holds two parameter-sized arrays.
+
+    A convex loss plus weight decay λ has a `strong_convexity` of at least λ.
+    """
+    if isinstance(power, str):
+        raise ValueError("power must be a number or None here. For 'log', pass math.log(steps).")
+    method = _mu_agd_plus.mu_agd_plus(power)
+    return from_method(method, learning_rate, geometry=geometry, strong_convexity=strong_convexity)
+
+
+def auto(
+    learning_rate: optax.ScalarOrSchedule, *, geometry: Geometry | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """`jaxagd.auto`, which needs no noise level, decay schedule or horizon.
+
+    It measures the noise as `from_method` describes, so an occasional update is zero.
+
+    >>> optimizer = auto(learning_rate=0.1)
+    """
+    return from_method(_auto.auto(), learning_rate, geometry=geometry)

@@ -1,0 +1,188 @@
+"""The driver that turns any method into an optax transformation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxagd._core import checks, tree
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.variance import VarianceEstimate, is_probe
+from jaxagd.geometry._base import Geometry, or_euclidean
+from jaxagd.noise._additive import gaussian_variance
+
+
+class Probe(NamedTuple):
+    """Estimating the variance: the parameters wait for a second gradient at the same point."""
+
+    estimate: VarianceEstimate
+    first_gradient: PyTree
+    is_waiting: Array
+
+
+class State(NamedTuple):
+    """The state of every transformation here. `optax.tree.get(state, "stage")` finds a field.
+
+    Attributes:
+        count: Calls of `update`. Schedules are read at this count.
+        iteration: Finished steps of the method.
+        stage: Slow-downs so far: 0, 1 or 2.
+        weight: a_k of the next step (θ_k for μAGD+).
+        phase: Which of the step's gradients comes next.
+        method: The method's own state.
+        probe: The variance estimate, where one is needed.
+    """
+
+    count: Array  # type: ignore[assignment]
+    iteration: Array
+    stage: Array
+    weight: Array
+    phase: Array
+    method: Any
+    probe: Probe | None
+
+
+class _Driver(NamedTuple):
+    method: Method
+    learning_rate: optax.ScalarOrSchedule
+    geometry: Geometry
+    noise_std: Any
+    strong_convexity: Any
+    steps: Any
+
+    def setting(self, x: PyTree, count: Array, probe: Probe | None) -> Setting:
+        rate = self.learning_rate(count) if callable(self.learning_rate) else self.learning_rate
+        numbers = (self.geometry, rate, self.strong_convexity, self.noise_std)
+        geometry, rate, mu, std = tree.cast_numbers(numbers, tree.dtype(x))
+        variance = None if std is None else gaussian_variance(std, geometry, x)
+        variance = probe.estimate.value if probe else variance
+        return Setting(geometry, jnp.asarray(rate), mu, variance, horizon=self.steps)
+
+    def init(self, params: PyTree) -> State:
+        x, zero = _widened(params), jnp.int32(0)
+        setting, probe = self.setting(x, zero, None), None
+        if self.method.needs_variance and (
+            setting.variance is None or not self.method.trusts_variance
+        ):
+            probe = Probe(
+                VarianceEstimate.empty(tree.dtype(x)), tree.zeros_like(x), jnp.asarray(False)
+            )
+            setting = self.setting(x, zero, probe)
+        inner = self.method.init(setting.geometry.start(x) if jax.tree.leaves(x) else x, setting)
+        state = State(zero, zero, zero, self.method.weight(inner, setting), zero, inner, probe)
+        # Buffers shared with the parameters, or with each other, could not be donated.
+        return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
+
+    def update(
+        self, updates: PyTree, state: State, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, State]:
+        if params is None:
+            raise ValueError(
+                "jaxagd's optimizers need the current parameters: call "
+                "optimizer.update(grads, state, params)."
+            )
+        gradient = jax.tree.map(tree.like, updates, state.method.y)
+        if state.probe is None:
+            moves, new = self._step(gradient, state, params)
+        else:
+            probing = (state.phase == 0) & is_probe(optax.safe_increment(state.iteration))
+            waits = probing & ~state.probe.is_waiting
+            moves, new = lax.cond(waits, self._wait, self._resume, gradient, state, params)
+        new = new._replace(count=optax.safe_increment(state.count))
+        return jax.tree.map(tree.like, moves, params), jax.tree.map(tree.like, new, state)
+
+    def _wait(self, gradient: PyTree, state: State, params: PyTree) -> tuple[PyTree, State]:
+        assert state.probe is not None
+        probe = Probe(state.probe.estimate, gradient, jnp.asarray(True))
+        return tree.zeros_like(gradient), state._replace(probe=probe)
+
+    def _resume(self, gradient: PyTree, state: State, params: PyTree) -> tuple[PyTree, State]:
+        assert state.probe is not None
+        estimate, first, was_waiting = state.probe
+        estimate, gradient = lax.cond(
+            was_waiting,
+            lambda: (estimate.observe(self.geometry, first, gradient), first),
+            lambda: (estimate, gradient),
+        )
+        return self._step(
+            gradient, state._replace(probe=Probe(estimate, first, jnp.asarray(False))), params
+        )
+
+    def _step(self, gradient: PyTree, state: State, params: PyTree) -> tuple[PyTree, State]:
+        method = self.method
+        setting = self.setting(gradient, state.count, state.probe)
+        upcoming = self.setting(gradient, optax.safe_increment(state.count), state.probe)
+
+        def in_phase(phase: int) -> tuple[Any, PyTree]:
+            x = method.query(state.method, setting, phase)
+            inner = method.update(state.method, x, gradient, setting, phase)
+            return inner, method.query(inner, upcoming, (phase + 1) % method.phases)
+
+        branches = [functools.partial(in_phase, phase) for phase in range(method.phases)]
+        inner, query = lax.switch(state.phase, branches)
+        phase = (state.phase + 1) % method.phases
+        # Aiming at the query point, kept in at least float32, undoes any rounding of the parameters.
+        return tree.add_scaled(query, -1, _widened(params)), state._replace(
+            iteration=jnp.where(phase == 0, optax.safe_increment(state.iteration), state.iteration),
+            stage=jnp.sum(method.restart_steps(inner) > 0, dtype=jnp.int32),
+            weight=tree.like(method.weight(inner, upcoming), state.weight),
+            phase=phase,
+            method=inner,
+        )
+
+
+def _widened(params: PyTree) -> PyTree:
+    def widen(leaf: Scalar) -> Array:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            raise TypeError(
+                f"params must be real floating-point arrays, but one is {jnp.result_type(leaf)}. "
+                "Split a complex parameter in two, and mask out or convert an integer one."
+            )
+        return jnp.asarray(leaf, tree.dtype(leaf))
+
+    return jax.tree.map(widen, params)
+
+
+def from_method(
+    method: Method,
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    noise_std: Scalar | None = None,
+    geometry: Geometry | None = None,
+    strong_convexity: Scalar = 0.0,
+    steps: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Any `jaxagd.Method`, your own included, as an optax transformation.
+
+    Args:
+        method: The update rule.
+        learning_rate: 1/L, as a number or a schedule.
+        noise_std: The standard deviation of the noise in each coordinate of a gradient. If it is
+            None and the method needs it, it is estimated: about twice per doubling of the step
+            count, `update` returns zeros and compares two gradients at the same point.
+        geometry: A constraint or penalty on all the parameters, taken as one vector. Start from
+            feasible parameters, since the first gradient is taken wherever they are.
+        strong_convexity: μ, for a method that uses it.
+        steps: The planned number of steps, for a method that uses it.
+
+    >>> optimizer = from_method(ja.gd(), 0.1, geometry=ja.geometry.box(0, 1))
+    """
+    checks.instance("method", method, Method, "jaxagd.agd_plus()")
+    if not callable(learning_rate):
+        learning_rate = checks.non_negative("learning_rate", learning_rate)
+    if noise_std is not None:
+        noise_std = checks.non_negative("noise_std", noise_std)
+    known_steps = None if steps is None or checks.is_traced(steps) else checks.count("steps", steps)
+    geometry = or_euclidean(geometry)
+    strong_convexity = checks.non_negative("strong_convexity", strong_convexity)
+    method.check(geometry, strong_convexity, known_steps)
+    driver = _Driver(
+        method, learning_rate, geometry, noise_std, strong_convexity, known_steps or steps
+    )
+    return optax.GradientTransformationExtraArgs(
+        lambda params: driver.init(params), functools.partial(driver.update)
+    )
