@@ -1,6 +1,7 @@
 """What this process may use, within the limits of its container."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 _CGROUP = Path("/sys/fs/cgroup")
 
 
+@functools.cache
 def _limit(*names: str) -> float:
     """The first number in the given cgroup files, divided by the second if there is one."""
     with contextlib.suppress(OSError, ValueError):

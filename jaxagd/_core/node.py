@@ -17,4 +17,23 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
+
+
+def _register(cls: Any) -> None:
+    """Like `jax.tree_util.register_dataclass`, but with the class in the tree's structure.
+
+    Without it, two classes with the same fields have equal structures, and `jit` can run the
+    program that it compiled for one on the other.
+    """
+    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+    traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+    def flatten(node: Node) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, (cls, *(getattr(node, name) for name in fixed))
+
+    def unflatten(constants: tuple, children: Any) -> Node:
+        return cls(**dict(zip(fixed + traced, (*constants[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

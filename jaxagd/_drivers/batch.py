@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxagd._core import tree
-from jaxagd._drivers.runner import Runner, RunState, run_key
+from jaxagd._drivers.runner import Runner, RunState
+from jaxagd.noise._random import as_key
 
 RUN_AXIS = "runs"
 
@@ -66,30 +67,28 @@ def _begin(runner: Runner, _: None, key: Array) -> Lanes:
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def begin(runner: Runner, key_words: Array, runs: Array, layout: Layout) -> Lanes:
-    def on_device(shared: tuple, runs: Array, _: None) -> Lanes:
-        runner, words = shared
-        return _each_lane(
-            _begin, runner, layout.levels, None, jax.vmap(run_key, (None, 0))(words, runs)
-        )
+def begin(runner: Runner, key_words: Array, layout: Layout) -> Lanes:
+    """`key_words` holds the key of each run."""
 
-    return _over_devices(on_device, layout.mesh)((runner, key_words), runs, None)
+    def on_device(runner: Runner, words: Array, _: None) -> Lanes:
+        return _each_lane(_begin, runner, layout.levels, None, as_key(words))
+
+    return _over_devices(on_device, layout.mesh)(runner, key_words, None)
 
 
 @functools.partial(jax.jit, static_argnames="layout")
 def advance(
-    runner: Runner, key_words: Array, runs: Array, lanes: Lanes, span: Span, layout: Layout
+    runner: Runner, key_words: Array, lanes: Lanes, span: Span, layout: Layout
 ) -> tuple[Lanes, Array]:
     """The lanes after the span, and their objective values [level, run, record]."""
 
-    def on_device(shared: tuple, runs: Array, lanes: Lanes) -> tuple[Lanes, Array]:
-        runner, words, span = shared
-        keys = jax.vmap(run_key, (None, 0))(words, runs)
-        state, values = _run_span(runner, keys, lanes.state, span, layout)
+    def on_device(shared: tuple, words: Array, lanes: Lanes) -> tuple[Lanes, Array]:
+        runner, span = shared
+        state, values = _run_span(runner, as_key(words), lanes.state, span, layout)
         restart_steps = jax.vmap(jax.vmap(runner.method.restart_steps))(state.method)
         return Lanes(state, lanes.ceiling, restart_steps), jnp.moveaxis(values, 0, -1)
 
-    return _over_devices(on_device, layout.mesh)((runner, key_words, span), runs, lanes)
+    return _over_devices(on_device, layout.mesh)((runner, span), key_words, lanes)
 
 
 def _run_span(

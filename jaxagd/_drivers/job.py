@@ -1,11 +1,10 @@
 """One method on one group of noise levels: its compiled program, and the calls that run it."""
 
 import dataclasses
-import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxagd._core import tree
 from jaxagd._drivers import batch, plan
-from jaxagd._drivers.runner import Runner, prepare
+from jaxagd._drivers.program import program_for
+from jaxagd._drivers.runner import prepare, run_key_words
 from jaxagd._drivers.status import Status
 from jaxagd._methods.base import MAX_RESTARTS, Method
 from jaxagd.noise import Noise
 from jaxagd.problems._problem import Problem
 
 _NO_STEP = np.iinfo(np.int32).max
-# XLA keeps to 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Work(NamedTuple):
@@ -61,40 +59,20 @@ class Group(NamedTuple):
 
 
 class Job:
-    """One method on one group of levels. It is traced here, and compiled by the first worker."""
+    """Made on the caller's thread, where the user's functions are traced, and run on any."""
 
     def __init__(self, work: Work, method: int, group: Group) -> None:
         self.work, self.method, self.group = work, method, group
         runners = [prepare(work.problem, work.methods[method], n, work.steps) for n in group.noises]
-        runs = work.runs if group.is_random else 1
-        self.plan = plan.make_plan(
-            runners[0], len(runners), runs, len(work.record), work.chunk_size
-        )
         noise = jax.tree.map(lambda *leaves: np.stack(leaves), *(r.noise for r in runners))
-        self.runner = self._place(dataclasses.replace(runners[0], noise=noise))
+        self.runner = dataclasses.replace(runners[0], noise=noise)
         self.slots = min(len(work.record), plan.MOST_RECORDS_PER_SPAN)
+        runs = work.runs if group.is_random else 1
+        self.plan = plan.make_plan(runners[0], len(runners), runs, self.slots, work.chunk_size)
+        if mesh := self.plan.layout.mesh:
+            self.runner = jax.device_put(self.runner, NamedSharding(mesh, PartitionSpec()))
+        self.program = program_for(self.runner, self.plan.chunk, self.slots, self.plan.layout)
         self.x64 = jnp.result_type(float) == np.float64
-        arguments = (self.runner, work.key_words, np.zeros(self.plan.chunk, np.int32))
-        begin = batch.begin.lower(*arguments, layout=self.plan.layout)
-        lanes = jax.tree.map(self._describe, begin.out_info)
-        advance = batch.advance.lower(
-            *arguments, lanes, self._span(0, 0)[0], layout=self.plan.layout
-        )
-        self._lowered, self._lock = (begin, advance), threading.Lock()
-
-    def _place(self, runner: Runner) -> Runner:
-        mesh = self.plan.layout.mesh
-        return jax.device_put(runner, NamedSharding(mesh, PartitionSpec()) if mesh else None)
-
-    def _describe(self, leaf: Any) -> jax.ShapeDtypeStruct:
-        mesh = self.plan.layout.mesh
-        sharding = NamedSharding(mesh, PartitionSpec(None, batch.RUN_AXIS)) if mesh else None
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
-
-    @functools.cached_property
-    def _compiled(self) -> list[Callable]:
-        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-        return [lowered.compile(options) for lowered in self._lowered]
 
     def _span(self, done: int, slot: int) -> tuple[batch.Span, int]:
         """The next span, and the number of records in it."""
@@ -122,12 +100,10 @@ class Job:
         count = piece.status.shape[1]
         arguments = (
             self.runner,
-            self.work.key_words,
-            np.resize(runs, self.plan.chunk).astype(np.int32),
+            run_key_words(self.work.key_words, np.resize(runs, self.plan.chunk)),
         )
         with jax.enable_x64(self.x64):  # The caller's setting may be local to its thread.
-            with self._lock:
-                begin, advance = self._compiled
+            begin, advance = self.program.compiled()
             lanes, done, slot = begin(*arguments), 0, 0
             while done < self.work.steps:
                 if stop.is_set():

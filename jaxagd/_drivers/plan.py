@@ -10,8 +10,10 @@ from jax.extend.core import Var
 from jax.sharding import Mesh
 
 from jaxagd._core import machine, tree
+from jaxagd._core.cache import cached_by_shape
 from jaxagd._drivers.batch import RUN_AXIS, Layout
-from jaxagd._drivers.runner import Runner, run_key
+from jaxagd._drivers.runner import Runner
+from jaxagd.noise._random import as_key
 
 MOST_RECORDS_PER_SPAN = 1024
 _STATE_COPIES = 6  # arrays like x that a step reads or writes, beside those of the gradient
@@ -52,7 +54,8 @@ def workers() -> int:
 
 def _budget() -> Budget:
     if not on_accelerator():
-        return Budget(cache=2**20, memory=2**28, noise_block=2**18, span=4e9)
+        memory = min(2**28, machine.memory() / (4 * machine.cores()))
+        return Budget(cache=2**20, memory=memory, noise_block=2**18, span=4e9)
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
     return Budget(cache=math.inf, memory=limit / 4, noise_block=2**26, span=1e12)
 
@@ -62,12 +65,12 @@ def make_plan(runner: Runner, levels: int, runs: int, records: int, chunk: int |
     budget, size = _budget(), _footprint(runner)
     devices = jax.local_devices()[:runs]
     if chunk is None:
-        recorded = 16 * min(records, MOST_RECORDS_PER_SPAN)
+        recorded = 16 * records
         # Data that every step streams is best shared by many runs, in one wide matrix product.
         fast = max(budget.cache, 8 * size.data) / size.step
         fits = budget.memory / (size.step + size.value + recorded)
         most = len(devices) * max(1, int(min(fast, fits) / levels))
-        parallel = workers() * jax.process_count()
+        parallel = jax.process_count() * (1 if size.data > budget.cache else workers())
         chunk = math.ceil(runs / (parallel * math.ceil(runs / most / parallel)))
     per_device = math.ceil(min(chunk, runs) / len(devices))
     block = int(np.clip(budget.noise_block / max(per_device * size.sample, 1), 1, 256))
@@ -78,7 +81,7 @@ def make_plan(runner: Runner, levels: int, runs: int, records: int, chunk: int |
 
 @jax.jit
 def _draw(runner: Runner, words: jax.Array) -> tuple:
-    return runner.draw(run_key(words, 0), jnp.int32(1))
+    return runner.draw(as_key(words), jnp.int32(1))
 
 
 @jax.jit
@@ -91,6 +94,7 @@ def _value(x: Any, runner: Runner) -> jax.Array:
     return runner.problem.value(x)
 
 
+@cached_by_shape
 def _footprint(runner: Runner) -> Footprint:
     x0 = runner.problem.x0
     samples = _draw.eval_shape(runner, np.zeros(2, np.uint32))

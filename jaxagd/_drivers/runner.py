@@ -16,7 +16,7 @@ from jaxagd._drivers.step_size import StepSize
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd.noise import Noise
-from jaxagd.noise._random import fold_in
+from jaxagd.noise._random import fold_in, threefry
 from jaxagd.problems._problem import Problem
 
 # A step has up to two gradients. Probes take their randomness from a stream of their own.
@@ -63,7 +63,11 @@ class Runner(Node):
     def draw(self, key: Array, step: Array) -> tuple:
         """The randomness of a step's gradients. It depends on the run's key and the step alone."""
         first_index = 2 * jnp.asarray(step).astype(jnp.uint32)
-        return tuple(self._draw(key, first_index + phase) for phase in range(self.method.phases))
+        if self.method.phases == 1:
+            return (self._draw(key, first_index),)
+        indices = first_index + jnp.arange(self.method.phases, dtype=jnp.uint32)
+        both = jax.vmap(self._draw, (None, 0))(key, indices)
+        return tuple(jax.tree.map(lambda a, i=i: a[i], both) for i in range(len(indices)))
 
     def _draw(self, key: Array, index: Scalar) -> PyTree:
         if self.noise is None or not self.noise.is_random:
@@ -147,8 +151,9 @@ class Runner(Node):
         Exact runs do not climb. Under noise, AGD+ can climb by up to k² gradient steps' worth.
         """
         problem, x0 = self.problem, self.problem.x0
-        energy = problem.geometry.squared_dual_norm(self._gradient_before_start(key)(x0))
         stated = None if self.noise is None else self.noise.variance(problem)
+        gradient_at = self._gradient_before_start(key) if stated is None else problem.gradient
+        energy = problem.geometry.squared_dual_norm(gradient_at(x0))
         energy = energy if stated is None else energy + stated
         steps = jnp.asarray(self.horizon).astype(energy.dtype)
         climb = 10 if self.noise is None else 1000 * steps**2
@@ -196,5 +201,7 @@ def key_words(seed: Any) -> Any:
     return np.array(divmod(int(seed), 2**32), np.uint32)
 
 
-def run_key(words: Any, run: Scalar) -> Array:
-    return fold_in(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"), run)
+def run_key_words(words: Any, runs: np.ndarray) -> Any:
+    """The words of each run's key, [run, 2]. On the host unless the seed is on a device."""
+    xp = np if isinstance(words, np.ndarray) else jnp
+    return xp.stack(threefry(words, np.zeros(1, np.uint32), runs.astype(np.uint32)), axis=-1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxagd._core import checks, tree
@@ -19,6 +20,7 @@ from jaxagd._drivers.status import Status
 from jaxagd._methods.auto import auto
 from jaxagd._methods.base import Method
 from jaxagd.noise import Noise
+from jaxagd.noise._random import as_key
 from jaxagd.problems._problem import Problem
 
 _LONGEST_CHECK_INTERVAL = 20
@@ -99,7 +101,12 @@ def solve(
         tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
     noise = None if runners.is_exact(noise, problem) else noise
     runner = runners.prepare(problem, method, noise, steps)
-    solution, step_size = _solve(runner, runners.key_words(seed), tol, steps if history else 0)
+    solution, step_size = _solve(
+        runner,
+        runners.run_key_words(runners.key_words(seed), np.arange(1))[0],
+        tol,
+        steps if history else 0,
+    )
     if not checks.is_traced(solution):
         return dataclasses.replace(solution, status=Status(int(solution.status)))
     x = with_implicit_derivative(runner.problem, solution.x, step_size)
@@ -111,7 +118,7 @@ def _solve(
     runner: Runner, key_words: Array, tol: Array | None, history_length: int
 ) -> tuple[Solution, Array]:
     runner, tol = lax.stop_gradient((runner, tol))
-    problem, key = runner.problem, runners.run_key(key_words, 0)
+    problem, key = runner.problem, as_key(key_words)
     start = runner.init(key)
     history = jnp.full(history_length, jnp.nan, tree.dtype(problem.x0)) if history_length else None
     loop = _Loop(start, jnp.int32(0), jnp.asarray(True), jnp.asarray(False), history)

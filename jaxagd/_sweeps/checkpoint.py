@@ -13,10 +13,10 @@ import numpy as np
 from jaxagd._core import tree
 from jaxagd._core.weights import FromFunction
 from jaxagd._drivers.job import Piece, Work
-from jaxagd._drivers.runner import Runner, prepare, run_key
+from jaxagd._drivers.runner import Runner, prepare
 from jaxagd._sweeps import files
 from jaxagd._sweeps.tally import Tally
-from jaxagd.noise._random import fold_in, normal
+from jaxagd.noise._random import as_key, fold_in, normal
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
@@ -130,7 +130,7 @@ def _behaviour(work: Work) -> dict[str, list]:
 
 @jax.jit
 def _probe(runner: Runner, key_words: jax.Array) -> tuple[jax.Array, jax.Array]:
-    problem, key = runner.problem, run_key(key_words, 0)
+    problem, key = runner.problem, as_key(key_words)
     direction = jax.tree.map(tree.like, normal(fold_in(key, 1), problem.x0), problem.x0)
     sample = runner.draw(key, jnp.int32(1))[0]
 

@@ -56,7 +56,8 @@ def read(
     Raises:
         ValueError: If the file cannot be read without guessing. It names the row and column.
 
-    >>> _ = open("lengths.csv", "w").write("id;length;ok\\n1;2,5;yes\\n2;0,5;no\\n")
+    >>> from pathlib import Path
+    >>> _ = Path("lengths.csv").write_text("id;length;ok\\n1;2,5;yes\\n2;0,5;no\\n")
     >>> table = read("lengths.csv", binary=True)
     >>> table.features, table.X.tolist(), table.y.tolist()
     (('length',), [[2.5], [0.5]], [1.0, 0.0])

@@ -88,7 +88,9 @@ def _read_xlsx(raw: bytes, header: bool | None, decimal: str | None) -> Table:
         sheets = (
             (
                 name,
-                book.parse(name, header=None, dtype=object, keep_default_na=False, na_values=[""]),
+                pd.read_excel(
+                    book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
+                ),
             )
             for name in book.sheet_names
         )

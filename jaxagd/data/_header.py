@@ -67,6 +67,8 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
 
 
 def _could_be_names(row: Row, typical: float) -> bool:
+    if len(row) < typical and looks_numeric(row[-1]):  # "Trial 7", split at its space
+        return False
     return _filled(row) > 1 or (_filled(row) == 1 and typical <= 2 and not row[0])
 
 

@@ -5,8 +5,9 @@ largest cost of a sweep. These draws use the same hash, unrolled. They are float
 problem's dtype, so float32 and float64 runs see the same noise.
 """
 
-import math
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,26 @@ from jaxagd._core.tree import PyTree, Scalar
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SHUFFLE_ROUNDS = 24
+# A least-squares fit of √2·erfinv(u)/u in √(2 − log(1 − u²)) − 3, highest power first.
+_QUANTILE_FIT = (
+    -1.55731821e-04,
+    -1.87634484e-04,
+    1.24613983e-03,
+    5.51709740e-04,
+    -4.66751559e-03,
+    3.15422813e-03,
+    6.40102047e-03,
+    -1.94481998e-02,
+    2.72797424e-02,
+    -1.58667615e-02,
+    -3.23948324e-02,
+    1.58875627e00,
+    3.50692701e00,
+)
 
 
-def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011) of a two-word counter."""
-    words = jax.random.key_data(key)
+def threefry(words: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), on NumPy or JAX arrays of uint32."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
     first, second = first + schedule[0], second + schedule[1]
     for group in range(1, 6):
@@ -33,15 +49,32 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
+_traced_once = jax.jit(threefry)
+
+
+def as_key(words: Any) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
 def fold_in(key: Array, index: Scalar) -> Array:
-    """`jax.random.fold_in`, which compiles faster in this form."""
-    words = threefry(key, jnp.uint32(0), jnp.asarray(index).astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+    """`jax.random.fold_in`, which runs faster in this form."""
+    counter = jnp.asarray(index).astype(jnp.uint32)
+    return as_key(jnp.stack(_traced_once(jax.random.key_data(key), np.uint32(0), counter)))
 
 
 def _bits(key: Array, stream: int, size: int) -> Array:
     # Stream 0 belongs to fold_in.
-    return jnp.bitwise_xor(*threefry(key, jnp.uint32(stream + 1), lax.iota(jnp.uint32, size)))
+    counter = (np.uint32(stream + 1), lax.iota(jnp.uint32, size))
+    return jnp.bitwise_xor(*_traced_once(jax.random.key_data(key), *counter))
+
+
+@jax.jit
+def normal_quantile(u: Array) -> Array:
+    """√2·erfinv(u) to 2e-6, without the branches that make `lax.erf_inv` twice as slow."""
+    t = jnp.sqrt(2 - jnp.log((1 - u) * (1 + u))) - 3
+    return u * functools.reduce(
+        lambda total, term: total * t + term, _QUANTILE_FIT[1:], jnp.float32(_QUANTILE_FIT[0])
+    )
 
 
 def _draw(key: Array, like: PyTree, transform: Callable[[Array], Array]) -> PyTree:
@@ -60,7 +93,7 @@ def uniform(key: Array, like: PyTree) -> PyTree:
 
 def normal(key: Array, like: PyTree) -> PyTree:
     """Standard normal, by inversion of 24 random bits: no draw exceeds 5.5."""
-    return _draw(key, like, lambda u: math.sqrt(2) * lax.erf_inv(u))
+    return _draw(key, like, normal_quantile)
 
 
 def distinct_rows(key: Array, rows: int, batch_size: int) -> Array:

@@ -9,15 +9,15 @@ from jaxagd.geometry._base import Euclidean, Geometry, or_euclidean
 from jaxagd.problems._problem import Insight, Problem
 
 
+# Written with slices, each of these is one pass over x. With jnp.roll, XLA copies x first.
 def _cycle_value(x: Array) -> Array:
-    return jnp.sum((x - jnp.roll(x, 1)) ** 2) / 2 - (x[0] - x[-1])
+    closing = x[:1] - x[-1:]
+    return jnp.sum(jnp.concatenate([closing, x[1:] - x[:-1]]) ** 2) / 2 - closing[0]
 
 
 def _cycle_gradient(x: Array) -> Array:
-    # Shifting the wrapped-around neighbours by 1 takes care of the linear term.
-    before = jnp.concatenate([x[-1:] + 1, x[:-1]])
-    after = jnp.concatenate([x[1:], x[:1] - 1])
-    return 2 * x - before - after
+    first, last = 2 * x[:1] - x[-1:] - x[1:2] - 1, 2 * x[-1:] - x[-2:-1] - x[:1] + 1
+    return jnp.concatenate([first, 2 * x[1:-1] - x[:-2] - x[2:], last])
 
 
 def _optimal_value(problem: Problem) -> float:

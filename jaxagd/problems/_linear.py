@@ -18,22 +18,27 @@ def _dot(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def _apply(matrix: Array, w: Array) -> Array:
+    """matrix @ w. With w on the left, a batch of runs comes out first and needs no transpose."""
+    return jnp.tensordot(w, matrix, (0, 1), precision=lax.Precision.HIGHEST)
+
+
 def _squares_value(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    return (jnp.mean((_dot(X, w) - y) ** 2) + jnp.sum(ridge * w**2)) / 2
+    return (jnp.mean((_apply(X, w) - y) ** 2) + jnp.sum(ridge * w**2)) / 2
 
 
 def _squares_gradient(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    return _dot(_dot(X, w) - y, X) / len(y) + ridge * w
+    return _dot(_apply(X, w) - y, X) / len(y) + ridge * w
 
 
 def _logistic_value(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    margins = jnp.where(y > 0, 1, -1) * _dot(X, w)
+    margins = jnp.where(y > 0, 1, -1) * _apply(X, w)
     return jnp.mean(jax.nn.softplus(-margins)) + jnp.sum(ridge * w**2) / 2
 
 
 def _logistic_gradient(w: Array, X: Array, y: Array, ridge: Array) -> Array:
     signs = jnp.where(y > 0, 1, -1)
-    return _dot(-signs * jax.nn.sigmoid(-signs * _dot(X, w)), X) / len(y) + ridge * w
+    return _dot(-signs * jax.nn.sigmoid(-signs * _apply(X, w)), X) / len(y) + ridge * w
 
 
 class Gram(Shortcut):
@@ -61,7 +66,7 @@ class Gram(Shortcut):
         return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts))
 
     def value(self, x: Array) -> Array:
-        residual = _dot(self.factor, x) - self.target
+        residual = _apply(self.factor, x) - self.target
         return (jnp.sum(residual**2) + jnp.sum(self.ridge * x**2)) / 2
 
     def gradient(self, x: Array) -> Array:

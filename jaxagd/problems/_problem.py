@@ -79,7 +79,7 @@ class Problem:
         _check_outputs.eval_shape(self._for_drivers())
 
     @property
-    def optimal_value(self) -> float | None:
+    def optimal_value(self) -> Any:
         """f*, or None if it is neither given nor known to a built-in problem."""
         find = self._insight.find_optimal_value
         # A user's mirror map does not tell what its feasible set is.

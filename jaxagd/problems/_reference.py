@@ -78,7 +78,7 @@ def _penalty(w: Vector, geometry: Geometry) -> float:
 
 def _minimise(A: Matrix, b: Vector, geometry: Geometry) -> Vector:
     if len(A) > A.shape[1] + 1:
-        triangle = np.linalg.qr(np.column_stack([A, b]), mode="r")
+        triangle: Any = np.linalg.qr(np.column_stack([A, b]), mode="r")
         A, b = triangle[:-1, :-1], triangle[:-1, -1]
     columns = A.shape[1]
     match geometry:
