@@ -1,6 +1,6 @@
 """The driver that turns any method into an optax transformation."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -46,7 +46,8 @@ class State(NamedTuple):
     probe: Probe | None
 
 
-class _Driver(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Driver:
     method: Method
     learning_rate: optax.ScalarOrSchedule
     geometry: Geometry
@@ -117,14 +118,24 @@ class _Driver(NamedTuple):
         setting = self.setting(gradient, state.count, state.probe)
         upcoming = self.setting(gradient, optax.safe_increment(state.count), state.probe)
 
-        def in_phase(phase: int) -> tuple[Any, PyTree]:
-            x = method.query(state.method, setting, phase)
-            inner = method.update(state.method, x, gradient, setting, phase)
-            return inner, method.query(inner, upcoming, (phase + 1) % method.phases)
+        def located(param: Array, query: Array) -> Array:
+            # Reading the query from the parameters saves a pass, unless they have rounded it.
+            return param if jnp.result_type(param) == query.dtype else query
 
-        branches = [functools.partial(in_phase, phase) for phase in range(method.phases)]
-        inner, query = lax.switch(state.phase, branches)
+        # Selecting each phase in turn, the last first, lets XLA update the state in place, where
+        # lax.switch would copy it. Reading y keeps its buffer available for donation.
+        inner = state.method
+        for index in reversed(range(method.phases)):
+            x = jax.tree.map(located, params, method.query(inner, setting, index))
+            x = tree.where(state.phase == index, x, inner.y)
+            stepped = method.update(inner, x, gradient, setting, index)
+            inner = (
+                tree.where(state.phase == index, stepped, inner) if method.phases > 1 else stepped
+            )
         phase = (state.phase + 1) % method.phases
+        query = method.query(inner, upcoming, 0)
+        for index in range(1, method.phases):
+            query = tree.where(phase == index, method.query(inner, upcoming, index), query)
         # Aiming at the query point, kept in at least float32, undoes any rounding of the parameters.
         return tree.add_scaled(query, -1, _widened(params)), state._replace(
             iteration=jnp.where(phase == 0, optax.safe_increment(state.iteration), state.iteration),
@@ -183,6 +194,4 @@ def from_method(
     driver = _Driver(
         method, learning_rate, geometry, noise_std, strong_convexity, known_steps or steps
     )
-    return optax.GradientTransformationExtraArgs(
-        lambda params: driver.init(params), functools.partial(driver.update)
-    )
+    return optax.GradientTransformationExtraArgs(driver.init, driver.update)

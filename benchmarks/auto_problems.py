@@ -1,0 +1,85 @@
+"""The problems and noise models on which `auto` is measured."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import standardised, table
+from scipy import optimize
+
+import jaxagd as ja
+
+HORIZONS = (1000, 10_000)
+
+
+class Case(NamedTuple):
+    build: Callable[[], ja.Problem]
+    held_out: bool
+    runs: int = 12
+
+
+def _eeg(loss: Callable, **options: object) -> ja.Problem:
+    data = ja.data.eeg()
+    return loss(data.X, data.y, **options)
+
+
+def _quadratic(condition: float, seed: int) -> ja.Problem:
+    """Least squares whose 50 eigenvalues fall geometrically from 1 to 1/condition."""
+    rng = np.random.default_rng(seed)
+    rows, rotation = (np.linalg.qr(rng.normal(size=(m, 50)))[0] for m in (1000, 50))
+    X = rows * np.sqrt(1000 * np.geomspace(1, 1 / condition, 50)) @ rotation
+    return ja.problems.least_squares(X, X @ rng.normal(size=50) + 0.3 * rng.normal(size=1000))
+
+
+def _heart() -> ja.Problem:
+    return ja.problems.logistic(*table("heart_scale", binary=True)[:2])
+
+
+def _wine() -> ja.Problem:
+    data = table("winequality-red.csv")
+    return ja.problems.logistic(standardised(data.X), data.y >= 6)
+
+
+def _huber_loss(w, X, y):
+    return optax.huber_loss(X @ w, y).mean()
+
+
+def _huber() -> ja.Problem:
+    X, y = table("housing_scale")[:2]
+    w = optimize.least_squares(lambda w: X @ w - y, np.zeros(13), lambda _: X, loss="huber").x
+    for _ in range(5):  # Newton's method, to reach the last digits
+        inside = np.abs(X @ w - y) < 1
+        w -= np.linalg.solve(X[inside].T @ X[inside], np.clip(X @ w - y, -1, 1) @ X)
+    smoothness = np.linalg.eigvalsh(X.T @ X / len(y))[-1]
+    best = float(_huber_loss(w, X, y))
+    return ja.Problem(
+        _huber_loss, jnp.zeros(13), args=(X, y), smoothness=smoothness, optimal_value=best
+    )
+
+
+CASES = {
+    "cycle": Case(ja.problems.cycle, False),
+    "EEG lasso": Case(
+        lambda: _eeg(ja.problems.least_squares, geometry=ja.geometry.l1_ball(1)), False
+    ),
+    "EEG least squares": Case(lambda: _eeg(ja.problems.least_squares), False),
+    "heart logistic": Case(_heart, False),
+    "quadratic, κ = 1e5": Case(lambda: _quadratic(1e5, 0), False),
+    "simplex": Case(lambda: ja.problems.cycle(geometry=ja.geometry.simplex()), True),
+    "wine logistic": Case(_wine, True),
+    "housing Huber": Case(_huber, True),
+    "quadratic, κ = 10": Case(lambda: _quadratic(10, 1), True),
+    "EEG logistic": Case(lambda: _eeg(ja.problems.logistic), True, runs=3),
+}
+
+
+def noise_families(problem: ja.Problem) -> list[tuple[Callable, tuple]]:
+    """Each family's factory and levels."""
+    families = [(ja.noise.gaussian, (1e-5, 1e-3, 1e-1)), (ja.noise.heavy_tailed, (1e-2,))]
+    return [*families, (ja.noise.minibatch, (16,))] if problem.args else families
+
+
+def cell_name(case: str, family: Callable, level: float, steps: int) -> str:
+    return f"{case} | {family.__name__} {level:g} | {steps}"

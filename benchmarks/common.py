@@ -1,0 +1,85 @@
+"""What the benchmark scripts share: data, timing, and a record of the machine."""
+
+import importlib.metadata
+import json
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxagd as ja
+from jaxagd._core import machine
+
+HERE = Path(__file__).parent
+DOCS = HERE.parent / "docs"
+_PACKAGES = ("jaxagd", "jax", "numpy", "optax", "numba", "jaxopt")
+
+
+def data_file(name: str) -> Path:
+    path = Path(os.environ.get("JAXAGD_DATA_DIR", "."), name)
+    if not path.is_file():
+        raise SystemExit(f"Set JAXAGD_DATA_DIR to a directory that holds {name}.")
+    return path
+
+
+def table(name: str, **options: object) -> ja.data.Dataset:
+    return ja.data.read(data_file(name), **options)
+
+
+def standardised(X: np.ndarray) -> np.ndarray:
+    return (X - X.mean(0)) / X.std(0)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def race(entrants: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Median times of warm calls. Entrants alternate, so that a busy moment hits them all."""
+    rounds = [{name: seconds(work) for name, work in entrants.items()} for _ in range(repeats)]
+    return {name: statistics.median(times[name] for times in rounds) for name in entrants}
+
+
+def hardware() -> dict[str, object]:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    installed = {d.name: d.version for d in importlib.metadata.distributions()}
+    return {
+        "cpu": models[0] if models else platform.processor(),
+        "cores": machine.cores(),
+        "device": jax.devices()[0].device_kind,
+        "python": platform.python_version(),
+        **{name: installed[name] for name in _PACKAGES if name in installed},
+    }
+
+
+def markdown(header: list[str], rows: list[list[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def save_json(name: str, results: object) -> None:
+    path = HERE / "results" / f"{name}.json"
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(json.dumps({"hardware": hardware(), "results": results}, indent=1) + "\n")
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Prints `text`, and puts it between the marks for `name` on a page of the docs."""
+    h = hardware()
+    device = f"{h['cores']} cores of {h['cpu']}" if h["device"] == "cpu" else h["device"]
+    text = f"{text}\n\nMeasured on {device}, with Python {h['python']} and JAX {h['jax']}."
+    print(text)
+    start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+    before, found, rest = (DOCS / page).read_text().partition(start)
+    if not found:
+        raise SystemExit(f"docs/{page} has no {start}")
+    (DOCS / page).write_text(f"{before}{start}{text}\n{rest[rest.index(end) :]}")

@@ -1,0 +1,23 @@
+"""Settings for the tests, and for the examples in docstrings."""
+
+import os
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxagd
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["XDG_CACHE_HOME"] = tempfile.gettempdir() + "/jaxagd-test-cache"
+jax.config.update("jax_enable_x64", True)
+# The tests are small, so compiling them takes longer than running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace, tmp_path, monkeypatch):
+    doctest_namespace.update(ja=jaxagd, jax=jax, jnp=jnp, optax=optax)
+    monkeypatch.chdir(tmp_path)

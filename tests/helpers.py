@@ -1,0 +1,118 @@
+"""Data, random problems and plain NumPy references for the tests."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings, strategies
+
+import jaxagd as ja
+
+ROOT = Path(__file__).parent.parent
+_DATA_DIR = os.environ.get("JAXAGD_DATA_DIR") and Path(os.environ["JAXAGD_DATA_DIR"]).resolve()
+
+quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
+seeds = strategies.integers(0, 2**31)
+
+
+def data_file(name):
+    if not _DATA_DIR or not (_DATA_DIR / name).is_file():
+        pytest.skip(f"set JAXAGD_DATA_DIR to a directory that holds {name}")
+    return _DATA_DIR / name
+
+
+def regression(seed, rows=30, columns=6):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(rows, columns)) * rng.uniform(0.2, 2, columns)
+    return X, X @ rng.normal(size=columns) + rng.normal(size=rows)
+
+
+def sorted_simplex_projection(x, mass=1.0):
+    ranked = np.sort(x)[::-1]
+    thresholds = (np.cumsum(ranked) - mass) / np.arange(1, len(x) + 1)
+    return np.maximum(x - thresholds[ranked > thresholds][-1], 0)
+
+
+def sorted_l1_projection(x, radius):
+    return (
+        x
+        if np.abs(x).sum() <= radius
+        else np.sign(x) * sorted_simplex_projection(np.abs(x), radius)
+    )
+
+
+def _positive_part(x):
+    return jax.tree.map(jax.nn.relu, x)
+
+
+# Each Euclidean geometry, with its proximal map in NumPy.
+GEOMETRIES = {
+    "euclidean": (ja.geometry.euclidean(), lambda x, _: x),
+    "box": (ja.geometry.box(-0.3, 0.5), lambda x, _: np.clip(x, -0.3, 0.5)),
+    "l2_ball": (ja.geometry.l2_ball(0.8), lambda x, _: x * 0.8 / max(np.linalg.norm(x), 0.8)),
+    "l1_ball": (ja.geometry.l1_ball(1.5), lambda x, _: sorted_l1_projection(x, 1.5)),
+    "simplex": (ja.geometry.simplex(), lambda x, _: sorted_simplex_projection(x)),
+    "projection": (ja.geometry.from_projection(_positive_part), lambda x, _: np.maximum(x, 0)),
+    "l1_penalty": (
+        ja.geometry.l1_penalty(0.3),
+        lambda x, t: np.sign(x) * np.maximum(np.abs(x) - 0.3 * t, 0),
+    ),
+    "prox": (
+        ja.geometry.from_prox(lambda x, t: x / (1 + t), lambda x: (x**2).sum() / 2),
+        lambda x, t: x / (1 + t),
+    ),
+}
+
+
+def paper_loop(name, gradient, x0, L, steps, prox=lambda x, _: x, restarts=0, variance=0.0):
+    """AGD, AXGD or AGD+ as the paper writes them. Returns y and the steps of the restarts."""
+    y = v = start = x0
+    z, A, noise, i, fired = 0, 0, 0, 0, []
+    for k in range(1, steps + 1):
+        i += 1
+        a = [(i + 1) / 2, 1, i**-0.5][len(fired)]
+        A += a
+        x = y + a / A * (v - y)
+        g = gradient(x, k, 0)
+        v = prox(start + (z - a * g) / L, A / L)
+        y = prox(x - g / L, 1 / L) if name == "agd" else y + a / A * (v - y)
+        z = z - a * (gradient(y, k, 1) if name == "axgd" else g)
+        v = prox(start + z / L, A / L)
+        noise += a**2 * variance
+        if len(fired) < restarts and noise > 0 and z @ z <= noise:
+            fired.append(k)
+            v = start = y
+            z, A, noise, i = 0, 0, 0, 0
+    return y, fired
+
+
+class Scripted(ja.noise.Noise):
+    """Adds the errors of a table, [step, coordinate], so that a NumPy loop can add the same."""
+
+    errors: jax.Array
+    stated: float
+
+    def gradient(self, problem, x, sample, step):
+        return problem.gradient(x) + self.errors[step - 1]
+
+    def variance(self, problem, step=1):
+        return self.stated
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an event for each program that XLA compiles."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

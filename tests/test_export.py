@@ -1,0 +1,84 @@
+"""Every method and geometry lowers for CUDA and TPU, which cannot be run here."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import GEOMETRIES, regression
+
+import jaxagd as ja
+from jaxagd._drivers import batch, runner
+
+METHODS = {
+    "gd": ja.gd(),
+    "agd": ja.agd(1),
+    "axgd": ja.axgd(2),
+    "agd_plus": ja.agd_plus(2),
+    "to_agd_plus": ja.to_agd_plus(),
+    "ac_sa": ja.ac_sa(),
+    "mu_agd_plus": ja.mu_agd_plus(2),
+    "auto": ja.auto(),
+}
+REGIONS = {name: pair[0] for name, pair in GEOMETRIES.items()} | {
+    "entropic": ja.geometry.entropic_simplex()
+}
+X, Y = (np.float32(part) for part in regression(0, rows=200))
+
+
+def check_export(function, *arguments):
+    program = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
+        *arguments
+    ).mlir_module()
+    assert "callback" not in program
+    assert not re.search(r"tensor<(\d+x)+f64>", program)
+    assert not re.search(r"constant dense<[^>]{200,}>", program)
+    assert all(
+        "HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general" in line
+    )
+    return program
+
+
+def check_sweep(problem, method, noise):
+    bound = runner.prepare(problem, method, noise, 10)
+    bound = dataclasses.replace(bound, noise=jax.tree.map(lambda a: np.stack([a, a]), bound.noise))
+    layout, span = (
+        batch.Layout(2, 4, None),
+        batch.Span(np.int32(0), np.int32(10), np.int32([5, 10])),
+    )
+
+    def whole(*arguments):
+        return batch.advance(*arguments, batch.begin(*arguments, layout), span, layout)
+
+    return check_export(whole, bound, np.zeros((3, 2), np.uint32))
+
+
+@pytest.mark.parametrize(
+    ("method", "geometry"),
+    [(m, "l1_ball") for m in METHODS]
+    + [(m, g) for m in ("agd_plus", "auto") for g in REGIONS if g != "l1_ball"],
+)
+def test_sweeps_lower(method, geometry):
+    with jax.enable_x64(False):
+        problem = ja.problems.least_squares(X, Y, geometry=REGIONS[geometry])
+        assert "f64" not in check_sweep(problem, METHODS[method], ja.noise.gaussian(0.1))
+
+
+@pytest.mark.parametrize(
+    "noise", [ja.noise.minibatch(4), ja.noise.heavy_tailed(1), ja.noise.private(1), None]
+)
+def test_no_float64_array_enters_a_float32_run_when_x64_is_on(noise):
+    problem = ja.problems.logistic(X, Y > 0, geometry=ja.geometry.simplex())
+    problem.smoothness = None
+    assert "f32" in check_sweep(problem, ja.auto(), noise)
+
+
+def test_solve_lowers():
+    def fit(X, y):
+        problem = ja.Problem(
+            ja.problems.logistic(X, y).fun, np.zeros(6, np.float32), args=(X, y, 0.1)
+        )
+        return ja.solve(problem, tol=1e-4)
+
+    assert "stablehlo.while" in check_export(fit, X, np.float32(Y > 0))

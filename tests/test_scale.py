@@ -1,0 +1,108 @@
+"""Several devices, several processes and interruptions, each in real processes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+from helpers import regression
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxagd as ja
+
+X, Y = regression(0)
+
+
+def start(*options, devices=1, steps=50, runs=7):
+    if not os.path.exists("table.npz"):
+        np.savez("table.npz", X=X, y=Y)
+    command = "sweep table.npz --loss least-squares --l1-ball 1 --methods agd_plus:2 --noise-levels 0 0.1 1"
+    return subprocess.Popen(
+        [
+            sys.executable,
+            "-m",
+            "jaxagd",
+            *command.split(),
+            f"--steps={steps}",
+            f"--runs={runs}",
+            *options,
+        ],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=240) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes), outputs
+    return [stdout for stdout, _ in outputs]
+
+
+def assert_matches_one_plain_process(path, steps=50, runs=7):
+    problem = ja.problems.least_squares(X, Y, geometry=ja.geometry.l1_ball(1))
+    expected = ja.sweep(
+        problem, {"": ja.agd_plus(2)}, noise_levels=[0, 0.1, 1], steps=steps, runs=runs
+    )
+    assert_allclose(ja.load(path).values, expected.values, rtol=1e-7)
+    assert_array_equal(ja.load(path).restart_steps, expected.restart_steps)
+
+
+def test_four_devices():
+    finish(start(devices=4))
+    assert_matches_one_plain_process("sweep.npz")
+
+
+def test_two_processes_of_which_the_first_writes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        shared = [
+            f"--coordinator=127.0.0.1:{free.getsockname()[1]}",
+            "--processes=2",
+            "--chunk-size=2",
+        ]
+    own = [[f"--process-id={i}", f"--out={i}.npz", f"--checkpoint=c{i}"] for i in range(2)]
+    first, second = finish(*(start(*shared, *options, devices=2) for options in own))
+    assert ("Wrote" in first, "Wrote" in second) == (True, False)
+    assert sorted(os.listdir()) == ["0.npz", "c0", "table.npz"]
+    assert_matches_one_plain_process("0.npz")
+
+
+def test_kill_then_interrupt_then_resume(tmp_path):
+    size, options = {"steps": 5000, "runs": 60}, ("--checkpoint=c", "--chunk-size=1")
+
+    def saved():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("c/chunk-*.npz")}
+
+    for how in (signal.SIGKILL, signal.SIGINT):
+        before, process = saved(), start(*options, **size)
+        while len(saved()) < len(before) + 2 and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(how)
+        errors = process.communicate()[1]
+        assert len(before) < len(saved()) < 61, errors
+    assert process.returncode == 130
+    assert errors.endswith("Run the same command to resume.\n")
+    before = saved()
+    finish(start(*options, **size))
+    assert before.items() <= saved().items()
+    assert_matches_one_plain_process("sweep.npz", **size)
+
+
+def test_importing_loads_no_heavy_library_starts_no_backend_and_changes_no_setting():
+    script = (
+        "import sys, jax, jaxagd; from jax._src import xla_bridge as bridge;"
+        "print('matplotlib' in sys.modules, 'pandas' in sys.modules,"
+        "bridge.backends_are_initialized(), jax.config.jax_enable_x64)"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert output.split() == ["False"] * 4
