@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings, strategies
+from sklearn import linear_model
 
 import jaxagd as ja
 
@@ -22,6 +23,13 @@ def data_file(name):
     if not _DATA_DIR or not (_DATA_DIR / name).is_file():
         pytest.skip(f"set JAXAGD_DATA_DIR to a directory that holds {name}")
     return _DATA_DIR / name
+
+
+def logistic_regression(ridge, **options):
+    """scikit-learn's, whose argument for the penalty changed its name in version 1.10."""
+    renamed = "alpha" in linear_model.LogisticRegression().get_params()
+    penalty = {"alpha": ridge} if renamed else {"C": 1 / ridge}
+    return linear_model.LogisticRegression(**penalty, **options)
 
 
 def regression(seed, rows=30, columns=6):

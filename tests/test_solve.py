@@ -2,7 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import GEOMETRIES, compilations, data_file, quick, regression, seeds
+from helpers import (
+    GEOMETRIES,
+    compilations,
+    data_file,
+    logistic_regression,
+    quick,
+    regression,
+    seeds,
+)
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import optimize
@@ -39,7 +47,7 @@ REAL = {
         {"geometry": ja.geometry.box(0, np.inf)},
         lambda X, y: optimize.nnls(X, y)[0],
     ),
-    "logistic": ("heart_scale", {"ridge": 1 / 270}, scikit(linear_model.LogisticRegression())),
+    "logistic": ("heart_scale", {"ridge": 1 / 270}, scikit(logistic_regression(1))),
 }
 
 
@@ -219,6 +227,24 @@ def test_a_vmapped_run_equals_the_run_alone():
 
     assert_allclose(jax.vmap(run)(jnp.arange(3)), [run(0), run(1), run(2)], atol=1e-12)
     assert_allclose(run(jax.random.key(1)), run(1))
+
+
+@pytest.mark.parametrize("noise", [None, ja.noise.gaussian(0.1)], ids=["exact", "noisy"])
+def test_vmap_does_not_copy_the_data_for_each_run(noise):
+    def fit(weight, X, y):
+        geometry = ja.geometry.l1_penalty(weight)
+        problem = ja.Problem(
+            lambda w, X, y: jnp.mean((X @ w - y) ** 2),
+            jnp.zeros(50),
+            args=(X, y),
+            geometry=geometry,
+        )
+        return ja.solve(problem, tol=1e-6, noise=noise).x
+
+    program = jax.jit(jax.vmap(fit, (0, None, None)))
+    assert "7x300x50" not in program.lower(np.ones(7), np.ones((300, 50)), np.ones(300)).as_text()
+    copied = jax.jit(jax.vmap(lambda w, X: jax.lax.cond(w > 0, jnp.sum, jnp.max, X), (0, None)))
+    assert "7x300x50" in copied.lower(np.ones(7), np.ones((300, 50))).as_text()
 
 
 def test_new_numbers_compile_nothing():

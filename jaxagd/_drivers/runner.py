@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._drivers import step_size
+from jaxagd._drivers.branch import when
 from jaxagd._drivers.step_size import StepSize
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
@@ -19,10 +20,8 @@ from jaxagd.noise import Noise
 from jaxagd.noise._random import fold_in, threefry
 from jaxagd.problems._problem import Problem
 
-# A step has up to two gradients. Probes take their randomness from a stream of their own.
+# Probes take their randomness from a stream of their own.
 _PROBE_STREAM = 2**32 - 1
-_FIRST_PROBES = {"exact": 1, "noisy": 8}
-_GROWTH = {"exact": 2.0, "noisy": 1.25}
 
 
 class RunState(NamedTuple):
@@ -87,11 +86,11 @@ class Runner(Node):
         x0, kind = self.problem.x0, tree.dtype(self.problem.x0)
         state = RunState(None, None, None, jnp.int32(0))
         if self._smoothness is None:
-            regime = "exact" if self.noise is None else "noisy"
-            gradient_at, probes = self._gradient_before_start(key), _FIRST_PROBES[regime]
-            size = step_size.first(self.problem.geometry, gradient_at, x0, probes)
-            size = size._replace(growth=jnp.asarray(_GROWTH[regime], kind))
-            state = state._replace(step_size=size, extra_calls=jnp.int32(1 + probes))
+            gradient_at = self._gradient_before_start(key)
+            size, calls = step_size.first(
+                self.problem.geometry, gradient_at, x0, self.noise is None
+            )
+            state = state._replace(step_size=size, extra_calls=jnp.int32(calls))
         if self.method.needs_variance and self._stated_variance(1) is None:
             state = state._replace(variance=VarianceEstimate.empty(kind))
         return state._replace(method=self.method.init(x0, self.setting(state, 1)))
@@ -103,11 +102,10 @@ class Runner(Node):
         x = self.method.query(state.method, self.setting(state, step), 0)
         gradient = self.gradient(x, samples[0], step)
         if self.noise is not None and (state.variance or state.step_size):
-            operands = (state.step_size, state.variance, state.extra_calls)
-            probed = lax.cond(
+            probed = when(
                 is_probe(step),
                 lambda: self._probe(state, x, gradient, samples[0], step, key),
-                lambda: operands,
+                (state.step_size, state.variance, state.extra_calls),
             )
             state = RunState(state.method, *probed)
         setting = self.setting(state, step)

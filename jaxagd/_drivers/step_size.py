@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
+from jaxagd._drivers.branch import when
 from jaxagd.geometry import Geometry
 from jaxagd.problems._problem import Problem
 
@@ -15,13 +16,17 @@ GradientFn = Callable[[PyTree], PyTree]
 
 _MAX_BACKTRACKS = 60
 _STEADY_GROWTH = 1.1
+# A step fits the quadratic model at a strain of 1, and still descends up to 2. A mild excess only
+# shortens the next step, since under vmap one run's retry costs every run.
+_MOST_STRAIN = 1.5
 
 
 class StepSize(NamedTuple):
     value: Array
     limit: Array  # keeps the step finite on a linear objective
     growth: Array
-    direction: PyTree  # the power iteration's guess at the most curved direction
+    direction: PyTree  # under noise: the power iteration's guess at the most curved direction
+    previous: tuple[PyTree, PyTree] | None = None  # when exact: the last query and its gradient
 
 
 def _with_length(geometry: Geometry, vector: PyTree, squared_length: Any) -> PyTree:
@@ -57,23 +62,28 @@ def probe(
     )
 
 
-def first(geometry: Geometry, gradient_at: GradientFn, x: PyTree, probes: int) -> StepSize:
-    """A step size from 1 + `probes` gradients around the start."""
-    gradient = gradient_at(x)
+def first(
+    geometry: Geometry, gradient_at: GradientFn, x: PyTree, is_exact: bool
+) -> tuple[StepSize, int]:
+    """A step size from gradients around the start, and how many it took."""
+    gradient, probes = gradient_at(x), 1 if is_exact else 8
     slope = jnp.sqrt(geometry.squared_dual_norm(gradient))
     reach = 0.01 * jnp.maximum(jnp.sqrt(geometry.squared_norm(x)), 1)
     guess = jnp.where(slope > 0, tree.ratio(reach, slope), 1)
     step = StepSize(guess, guess * jnp.inf, jnp.full_like(guess, 100), tree.zeros_like(x))
     step = lax.fori_loop(0, probes, lambda _, s: probe(s, geometry, gradient_at, x, gradient), step)
-    return step._replace(limit=step.value / jnp.finfo(guess.dtype).eps)
+    if is_exact:
+        step = step._replace(direction=None, previous=(x, gradient))
+    limit = step.value / jnp.finfo(guess.dtype).eps
+    growth = jnp.full_like(guess, 2 if is_exact else 1.25)
+    return step._replace(limit=limit, growth=growth), 1 + probes
 
 
 class _Trial(NamedTuple):
     size: Array
     state: Any
     y: PyTree
-    strain: Array  # the step size times the curvature between x and y: at most 1 if it fits
-    accepted: Array
+    strain: Array  # the step size times the curvature between x and y
     verdicts: Array  # gradients spent on judging steps
     repeats: Array
 
@@ -85,42 +95,46 @@ def backtrack(
     gradient: PyTree,
     attempt: Callable[[Array], tuple[Any, PyTree]],
 ) -> tuple[StepSize, Any, Array, Array]:
-    """Shortens the step until f lies under its quadratic model, and lengthens the next one.
+    """Shortens the step until f lies near its quadratic model, and sizes the next one.
 
-    Function values decide where they can. Where they refuse a step, or rounding hides their
-    verdict, a gradient decides, so rounding in f cannot make the step collapse.
+    Rounding in f cannot make the step collapse: where it hides the change in f, the last two
+    gradients give the curvature, and a step is only refused once a new gradient agrees.
 
     Returns the next step size, the state that `attempt` gave, the gradients used to judge steps,
     and the number of repeated attempts.
     """
     geometry, loss = problem.geometry, problem._loss(x)
+    rounding = 20 * jnp.finfo(loss.dtype).eps * jnp.abs(loss)
+    shift, change = tree.sub((x, gradient), step.previous)
+    secant = jnp.sqrt(tree.ratio(geometry.squared_dual_norm(change), geometry.squared_norm(shift)))
 
     def trial(size: Array, verdicts: Array, repeats: Array) -> _Trial:
         state, y = attempt(size)
-        move, new_loss = tree.sub(y, x), problem._loss(y)
+        move = tree.sub(y, x)
         allowed = geometry.squared_norm(move) / (2 * size)
-        strain = tree.ratio(new_loss - loss - tree.dot(gradient, move), allowed)
-        visible = allowed > 20 * jnp.finfo(loss.dtype).eps * jnp.abs(loss)
-        accepted = (visible & (strain <= 1)) | (allowed == 0) | ~jnp.isfinite(loss)
-        strain = jnp.where(jnp.isfinite(new_loss), jnp.where(allowed == 0, 1, strain), jnp.inf)
-        return _Trial(size, state, y, strain, accepted, verdicts, repeats)
+        excess = problem._loss(y) - loss - tree.dot(gradient, move)
+        hidden = jnp.maximum(allowed, jnp.abs(excess)) <= rounding
+        strain = jnp.where(
+            hidden, jnp.minimum(size * secant, _MOST_STRAIN), tree.ratio(excess, allowed)
+        )
+        strain = jnp.where(jnp.isfinite(excess), jnp.where(allowed == 0, 1, strain), jnp.inf)
+        return _Trial(size, state, y, strain, verdicts, repeats)
 
     def retry(old: _Trial) -> _Trial:
         move, change = tree.sub(old.y, x), tree.sub(problem.gradient(old.y), gradient)
         strain = old.size * tree.ratio(tree.dot(change, move), geometry.squared_norm(move))
         strain = jnp.where(jnp.isinf(old.strain) | jnp.isnan(strain), jnp.inf, strain)
-        kept = old._replace(strain=strain, accepted=jnp.asarray(True), verdicts=old.verdicts + 1)
-        shorter = old.size * jnp.clip(0.9 / strain, 0.1, 0.7)
-        return lax.cond(
-            strain <= 1, lambda: kept, lambda: trial(shorter, kept.verdicts, old.repeats + 1)
-        )
+        kept = old._replace(strain=strain, verdicts=old.verdicts + 1)
+        shorter = old.size * jnp.clip(0.9 / strain, 0.1, 0.5)
+        # For a convex f, gradients understate the strain by half at most.
+        too_long = 2 * strain > _MOST_STRAIN
+        return when(too_long, lambda: trial(shorter, kept.verdicts, old.repeats + 1), kept)
 
-    def undecided(current: _Trial) -> Array:
-        return ~current.accepted & (current.repeats < _MAX_BACKTRACKS)
+    def refused(now: _Trial) -> Array:
+        return (now.strain > _MOST_STRAIN) & (now.repeats < _MAX_BACKTRACKS) & jnp.isfinite(loss)
 
-    last = lax.while_loop(undecided, retry, trial(step.value, jnp.int32(0), jnp.int32(0)))
-    growth = jnp.where(last.size < step.value, _STEADY_GROWTH, step.growth)
-    size = jnp.where(
-        last.strain * growth < 1, jnp.minimum(growth * last.size, step.limit), last.size
-    )
-    return step._replace(value=size, growth=growth), last.state, last.verdicts, last.repeats
+    last = lax.while_loop(refused, retry, trial(step.value, jnp.int32(0), jnp.int32(0)))
+    growth = jnp.where((last.repeats > 0) | (last.strain > 1), _STEADY_GROWTH, step.growth)
+    size = jnp.minimum(last.size / jnp.maximum(last.strain, 1 / growth), step.limit)
+    new = step._replace(value=size, growth=growth, previous=(x, gradient))
+    return new, last.state, last.verdicts, last.repeats
