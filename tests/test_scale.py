@@ -16,20 +16,22 @@ import jaxagd as ja
 X, Y = regression(0)
 
 
+# A test run that was started in the background would pass on its deafness to Ctrl-C.
+LAUNCH = (
+    "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+    "runpy.run_module('jaxagd', run_name='__main__')"
+)
+
+
 def start(*options, devices=1, steps=50, runs=7):
     if not os.path.exists("table.npz"):
         np.savez("table.npz", X=X, y=Y)
-    command = "sweep table.npz --loss least-squares --l1-ball 1 --methods agd_plus:2 --noise-levels 0 0.1 1"
+    command = (
+        "sweep table.npz --loss least-squares --l1-ball 1 --methods agd_plus:2 "
+        f"--noise-levels 0 0.1 1 --steps {steps} --runs {runs}"
+    )
     return subprocess.Popen(
-        [
-            sys.executable,
-            "-m",
-            "jaxagd",
-            *command.split(),
-            f"--steps={steps}",
-            f"--runs={runs}",
-            *options,
-        ],
+        [sys.executable, "-c", LAUNCH, *command.split(), *options],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

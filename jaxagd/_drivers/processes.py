@@ -1,6 +1,7 @@
 """Sharing host arrays between the processes of a `jax.distributed` job."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -24,7 +25,11 @@ def from_process(source: int, arrays: PyTree) -> PyTree:
 
     # As bytes, the arrays come through exactly, whatever their dtype.
     raw = jax.tree.map(lambda a: np.ascontiguousarray(a).reshape(-1).view(np.uint8), arrays)
-    shared = multihost_utils.broadcast_one_to_all(raw, is_source=jax.process_index() == source)
+    # On JAX 0.12, a collective hangs unless all processes traced it from the same call stack.
+    # A new thread has none of its caller's.
+    with ThreadPoolExecutor(1) as thread:
+        is_source = jax.process_index() == source
+        shared = thread.submit(multihost_utils.broadcast_one_to_all, raw, is_source).result()
 
     def restore(data: np.ndarray, like: np.ndarray) -> np.ndarray:
         return np.array(data, np.uint8).view(like.dtype).reshape(like.shape)
