@@ -104,8 +104,8 @@ def report(frame: pd.DataFrame) -> None:
     ]
     text = (
         f"{markdown(header, rows)}\n\n{frame.diverged.sum()} runs of `auto` diverged. It is behind "
-        f"tuned optax in {np.sum(frame.auto > frame.optax)} of {len(frame)} cells. These are the cells "
-        "where it is behind by more than 2×, or behind AGD+ with restarts by more than 1.2×:\n\n"
+        f"tuned optax in {np.sum(frame.auto > frame.optax)} of {len(frame)} cells. Below are "
+        "those where it is behind by over 2×, or behind AGD+ with restarts by over 1.2×.\n\n"
         + markdown(["Problem", "Noise", "Calls", "Gap", "÷ tuned optax", "÷ restarts"], losses)
     )
     save_json("auto", frame.to_dict("records"))

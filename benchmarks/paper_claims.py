@@ -156,7 +156,21 @@ def claims() -> list[list]:
             high=1,
         ),
         claim(
-            "Logistic: restarts help as on the cycle",
+            "Logistic: accelerated methods are alike at low noise",
+            "AGD, AXGD ÷ AGD+, σ ≤ 1e-5",
+            ratios("logistic", PLAIN[:2], "AGD+", (0, 1e-5)),
+            0.5,
+            2,
+        ),
+        claim(
+            "…where restarts change little",
+            "with ÷ without, σ ≤ 1e-5",
+            ratios("logistic", RESTARTED, PLAIN, (0, 1e-5)),
+            0.5,
+            2,
+        ),
+        claim(
+            "…and at higher noise they help",
             "with ÷ without, σ ≥ 1e-3",
             ratios("logistic", RESTARTED, PLAIN, HIGH),
             high=1,

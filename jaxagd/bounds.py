@@ -109,7 +109,7 @@ def bounded_set(
     mean_norm: float,
     weights: _WeightsName = "linear",
 ) -> np.ndarray:
-    """Proposition 3.5: L·D/A_k + R·mean_norm in expectation, for any noise with E‖η‖ ≤ mean_norm."""
+    """Proposition 3.5: L·D/A_k + R·mean_norm in expectation, for noise with E‖η‖ ≤ mean_norm."""
     k = _steps(steps, radius=radius, mean_norm=mean_norm)
     exact = noiseless(k, smoothness=smoothness, divergence=divergence, weights=weights)
     return exact + radius * mean_norm

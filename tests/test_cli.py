@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import data_file, regression
+from helpers import data_file, logistic_regression, regression
 from numpy.testing import assert_allclose
 from scipy import optimize
 from sklearn import linear_model, metrics
@@ -73,9 +73,7 @@ def test_fit_on_raw_wine_matches_scikit_learn(cli, options):
 def test_logistic_fit_on_raw_wine(cli):
     path = data_file("winequality-red.csv")
     table = ja.data.read(path, positive=5)
-    model = linear_model.LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12).fit(
-        table.X, table.y
-    )
+    model = logistic_regression(1e-12, solver="newton-cholesky", tol=1e-12).fit(table.X, table.y)
     report, _ = fit(cli, "--loss logistic --positive 5 --intercept", path)
     assert report["value"] == pytest.approx(
         metrics.log_loss(table.y, model.predict_proba(table.X)), abs=1e-8
@@ -104,7 +102,8 @@ def test_the_intercept_is_outside_the_constraint(cli):
 
 def test_sweep_then_plot(cli):
     code, output, _ = cli(
-        "sweep table.csv --loss least-squares --noise minibatch --methods GD --runs 3 --steps 9 --csv s.csv"
+        "sweep table.csv --loss least-squares --noise minibatch --methods GD "
+        "--runs 3 --steps 9 --csv s.csv"
     )
     assert (code, ja.load("sweep.npz").noise_levels) == (0, (8, 30))
     assert "Wrote sweep.npz" in output

@@ -132,9 +132,10 @@ def test_faults_are_located(content, options, message):
 
 
 def test_a_missing_extra_names_the_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
+    pd.DataFrame({"x": [1, 2], "y": [3, 4]}).to_excel("table.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"pip install '\.\[data\]'"):
-        read("1 1:2\n0 2:1\n")
+        ja.data.read("table.xlsx")
 
 
 def test_both_forms_of_the_eeg_table_agree():

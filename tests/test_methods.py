@@ -175,14 +175,15 @@ def test_rates_of_mu_agd_plus():
 
 
 def test_linear_weights_accumulate_noise_and_constant_weights_do_not():
+    # Curvature damps the noise after about L/λ steps, so the full growth needs a flat problem.
+    flat = ja.Problem(lambda x: 5e-6 * x @ x, np.full(20, 1e3), smoothness=1, optimal_value=0)
     methods = {w: ja.agd_plus(weights=w) for w in ("linear", "constant")}
-    steps = [1000, 2000, 4000]
-    result = ja.sweep(
-        ja.problems.cycle(20), methods, noise_levels=[0.1], runs=60, steps=4000, record=steps
-    )
+    steps = [4000, 8000, 16000]
+    result = ja.sweep(flat, methods, noise_levels=[1], runs=20, steps=steps[-1], record=steps)
     linear, constant = result.gap[:, 0].mean(1)
     assert slope(steps, linear) == pytest.approx(1, abs=0.2)
     assert slope(steps, constant) < 0
+    assert constant[-1] < linear[-1] / 100
 
 
 def test_restarts_change_nothing_without_noise():

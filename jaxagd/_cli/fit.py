@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("The fit overflowed. Try --standardise, or rescale the target.")
     if solution.status != Status.CONVERGED:
         options.note(
-            f"Not converged after {int(solution.steps)} steps. Raise --steps or --tol, or try --standardise."
+            f"Not converged after {int(solution.steps)} steps. "
+            "Raise --steps or --tol, or try --standardise."
         )
     weights, intercept = fitted.in_original_units(solution.x)
     report: dict[str, Any] = {

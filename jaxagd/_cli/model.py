@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--standardise",
         "--standardize",
         action="store_true",
-        help="centre and scale the columns; penalties and constraints then act on the scaled weights",
+        help="centre and scale the columns; penalties and constraints act on the scaled weights",
     )
     group.add_argument(
         "--intercept", action="store_true", help="add one, never penalised or constrained"
@@ -87,7 +87,7 @@ class Model(NamedTuple):
     scale: np.ndarray  # with an entry for the intercept
 
     def in_original_units(self, x: np.ndarray) -> tuple[np.ndarray, float]:
-        """The coefficients and the intercept. Centring brings an intercept even if none is fitted."""
+        """The coefficients and the intercept. Centring brings one even if none is fitted."""
         weights, intercept = np.split(np.asarray(x, float) / self.scale, [len(self.shift)])
         return weights + 0.0, float(intercept.sum() - weights @ self.shift)
 
@@ -128,7 +128,7 @@ def _read(arguments: argparse.Namespace) -> data.Dataset:
 
 
 def _stretch(X: np.ndarray, ridge: np.ndarray, penalised: np.ndarray, joint: bool) -> np.ndarray:
-    """Gives each unknown unit curvature. A set that ties the weights together allows only the intercept to move."""
+    """Gives each unknown unit curvature. A joint set lets only the intercept be rescaled."""
     lengths = np.sqrt(np.mean(X**2, axis=0) + ridge)
     lengths[lengths == 0] = 1
     return np.where(penalised, 1, 1 / lengths[penalised > 0].max()) if joint else lengths

@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--data",
         type=Path,
         metavar="FILE",
-        help="the EEG table, for lasso, logistic and linear (default: from JAXAGD_DATA_DIR, or downloaded)",
+        help="the EEG table, for lasso, logistic and linear "
+        "(default: from JAXAGD_DATA_DIR, or downloaded)",
     )
     parser.add_argument(
         "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"

@@ -53,7 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=options.non_negative,
         metavar="LEVEL",
-        help="scales of the noise, or batch sizes for minibatch (default: 0 1e-5 1e-3 1e-1, or 8 32 128)",
+        help="scales of the noise, or batch sizes for minibatch "
+        "(default: 0 1e-5 1e-3 1e-1, or 8 32 128)",
     )
     group.add_argument(
         "--steps", type=options.count, default=1000, metavar="N", help="default: 1000"

@@ -18,7 +18,7 @@ _CPU_OPTIONS: dict = {
 
 
 class Program:
-    """Tracing holds Python's lock and compiling does not, so the first worker does the compiling."""
+    """Tracing holds Python's lock and compiling does not, so the first worker compiles."""
 
     def __init__(self, *lowered: jax.stages.Lowered) -> None:
         self._lowered, self._lock = lowered, threading.Lock()

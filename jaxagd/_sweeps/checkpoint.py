@@ -16,10 +16,11 @@ from jaxagd._drivers.job import Piece, Work
 from jaxagd._drivers.runner import Runner, prepare
 from jaxagd._sweeps import files
 from jaxagd._sweeps.tally import Tally
-from jaxagd.noise._random import as_key, fold_in, normal
+from jaxagd.noise._random import as_key, fold_in, uniform
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
+_NOISE = "noisy gradients"
 # These may change between a run and its resumption. The constants are compared to rounding.
 _NOT_COMPARED = ("backend", "versions", "objective", "smoothness", "strong_convexity")
 
@@ -86,13 +87,15 @@ def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     ]
     if names:
         return names
-    rounding = 1e-10 if wanted["settings"]["dtype"] == "float64" else 1e-4
-    return [
-        name
-        for name, value in wanted["behaviour"].items()
-        if np.shape(saved["behaviour"][name]) != np.shape(value)
-        or not np.allclose(saved["behaviour"][name], value, rounding, 0, equal_nan=True)
-    ]
+    exact = 1e-10 if wanted["settings"]["dtype"] == "float64" else 1e-4
+
+    def agrees(name: str, value: list) -> bool:
+        # Noise is drawn in float32, whose rounding differs between machines and versions of JAX.
+        rounding = 1e-4 if name == _NOISE else exact
+        old = saved["behaviour"][name]
+        return np.shape(old) == np.shape(value) and np.allclose(old, value, rounding, 0, True)
+
+    return [name for name, value in wanted["behaviour"].items() if not agrees(name, value)]
 
 
 def _digest(*arrays: Any) -> str:
@@ -118,7 +121,7 @@ def _behaviour(work: Work) -> dict[str, list]:
     return {
         "smoothness": [float(problem.smoothness or 0), float(problem.strong_convexity)],
         "start, objective or geometry": np.asarray(probes[0][0]).tolist(),
-        "gradients": [np.asarray(gradients).tolist() for _, gradients in probes],
+        _NOISE: [np.asarray(gradients).tolist() for _, gradients in probes],
         "weights": [
             float(w.fn(jnp.asarray(k)))
             for w in weights
@@ -131,13 +134,14 @@ def _behaviour(work: Work) -> dict[str, list]:
 @jax.jit
 def _probe(runner: Runner, key_words: jax.Array) -> tuple[jax.Array, jax.Array]:
     problem, key = runner.problem, as_key(key_words)
-    direction = jax.tree.map(tree.like, normal(fold_in(key, 1), problem.x0), problem.x0)
+    direction = jax.tree.map(tree.like, uniform(fold_in(key, 1), problem.x0), problem.x0)
     sample = runner.draw(key, jnp.int32(1))[0]
 
     def at(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = problem.geometry.descend(problem.x0, direction, distance)
         gradient = runner.gradient(x, sample, jnp.int32(2))
         offset = tree.squared_norm(tree.sub(x, direction))
-        return jnp.stack([problem.value(x), offset]), tree.squared_norm(gradient)
+        slope = tree.squared_norm(problem.gradient(x))
+        return jnp.stack([problem.value(x), slope, offset]), tree.squared_norm(gradient)
 
     return jax.vmap(at)(jnp.array([1e-3, 0.1, 10], tree.dtype(problem.x0)))

@@ -62,7 +62,8 @@ def require_finite(name: str, cells: pd.Series, values: np.ndarray) -> np.ndarra
     others = f" The column has {len(bad) - 1} more such cell(s)." if len(bad) > 1 else ""
     if not text:
         raise ValueError(
-            f"{place} is missing (an empty cell or a short row). Fill it in, or remove the row.{others}"
+            f"{place} is missing (an empty cell or a short row). "
+            f"Fill it in, or remove the row.{others}"
         )
     fix = "State the decimal mark" if re.fullmatch(r"-?\d+[.,]\d+", text) else "Correct it"
     raise ValueError(
@@ -86,7 +87,8 @@ def classes(
     missing = np.flatnonzero(np.isin(labels, list(MISSING - {"-", "none"})))
     if len(missing):
         raise ValueError(
-            f"row {cells.index[missing[0]]}, column {name!r} has no label. Fill it in, or remove the row."
+            f"row {cells.index[missing[0]]}, column {name!r} has no label. "
+            "Fill it in, or remove the row."
         )
     found = sorted(
         map(str, set(labels)), key=lambda label: (np.nan_to_num(_number(label, ".")), label)

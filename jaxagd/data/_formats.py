@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -61,13 +60,13 @@ def _guarded(kind: str, read: Callable[[], Table]) -> Table:
         raise ValueError(f"cannot read it as {kind}: {error}") from error
 
 
-def _from_extra(module: str, kind: str) -> ModuleType:
+def _require_extra(module: str, kind: str) -> None:
     try:
-        return importlib.import_module(module)
+        importlib.import_module(module)
     except ImportError:
         raise ImportError(
             f"Reading {kind} files needs jaxagd's data extra. In the jaxagd source directory run "
-            "pip install '.[data]', or anywhere run pip install scikit-learn pyarrow openpyxl."
+            "pip install '.[data]', or anywhere run pip install pyarrow openpyxl."
         ) from None
 
 
@@ -77,13 +76,13 @@ def _numbered(cells: pd.DataFrame, names: list[str]) -> Table:
 
 
 def _read_parquet(raw: bytes) -> Table:
-    _from_extra("pyarrow", "Parquet")
+    _require_extra("pyarrow", "Parquet")
     cells = pd.read_parquet(io.BytesIO(raw))
     return _numbered(cells, list(map(clean, cells.columns)))
 
 
 def _read_xlsx(raw: bytes, header: bool | None, decimal: str | None) -> Table:
-    _from_extra("openpyxl", "xlsx")
+    _require_extra("openpyxl", "xlsx")
     with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl") as book:
         sheets = (
             (
@@ -129,7 +128,8 @@ def _read_npz(raw: bytes) -> Table:
 
 
 def _read_libsvm(text: str) -> Table:
-    load = _from_extra("sklearn.datasets", "LIBSVM").load_svmlight_file
+    from sklearn.datasets import load_svmlight_file as load
+
     limits = f"the limits are {MOST_COLUMNS:,} columns and {MOST_DENSE_CELLS:,} cells"
     try:
         X, y = load(io.BytesIO(text.encode()))

@@ -43,12 +43,21 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
         numbers = [cell for cell in cells if looks_numeric(cell)]
         return is_tabular(row) and 2 * len(numbers) > len(cells)
 
+    def has_number(row: Row) -> bool:
+        return any(looks_numeric(row[c]) for c in numeric if c < len(row))
+
+    def is_all_names(row: Row) -> bool:
+        return _filled(row) >= typical and not has_number(row)
+
     if not numeric:
         raise ValueError("found no rows of numbers. Is it a table with a column for each variable?")
     first = next((index for index in used if is_data(rows[index])), used[-1])
     above = [index for index in used if index < first]
     # A first row of data may be short or hold text. It must be reported, not taken for a title.
-    while len(above) > 1 and looks_numeric(_first_cell(rows[above[-1]], numeric)):
+    while len(above) > 1 and (
+        looks_numeric(_first_cell(rows[above[-1]], numeric))
+        or (has_number(rows[above[-1]]) and is_all_names(rows[above[-2]]))
+    ):
         first = above.pop()
     names_at = None
     if above and has_header is not False and _could_be_names(rows[above[-1]], typical):

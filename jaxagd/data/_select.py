@@ -29,7 +29,8 @@ def _find(name: Any, names: list[str], role: str) -> int:
         return int(name) - 1
     problem = "several columns match" if matches else "there is no column"
     raise ValueError(
-        f"{problem} {name!r} (the {role}). Give a position from 1, or one of {_columns.listing(names)}."
+        f"{problem} {name!r} (the {role}). "
+        f"Give a position from 1, or one of {_columns.listing(names)}."
     )
 
 

@@ -127,9 +127,8 @@ def _parse(
     first_row = delimiter.join(['""'] * width) + "\n"
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", pd.errors.DtypeWarning
-            )  # Mixed columns are checked later.
+            # Mixed columns are checked later.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             cells = pd.read_csv(
                 io.BytesIO((first_row + text).encode()),
                 sep=r"\s+" if delimiter == " " else delimiter,

@@ -66,7 +66,7 @@ def axgd(
     noise_std: Scalar | None = None,
     geometry: Geometry | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`jaxagd.axgd`, at two updates a step. Its arguments and state size are those of `agd_plus`."""
+    """`jaxagd.axgd`, at two updates a step, with the arguments and state size of `agd_plus`."""
     return from_method(_axgd.axgd(restarts), learning_rate, noise_std=noise_std, geometry=geometry)
 
 

@@ -136,7 +136,7 @@ class _Driver:
         query = method.query(inner, upcoming, 0)
         for index in range(1, method.phases):
             query = tree.where(phase == index, method.query(inner, upcoming, index), query)
-        # Aiming at the query point, kept in at least float32, undoes any rounding of the parameters.
+        # Aiming at the query point, kept in at least float32, undoes rounding of the parameters.
         return tree.add_scaled(query, -1, _widened(params)), state._replace(
             iteration=jnp.where(phase == 0, optax.safe_increment(state.iteration), state.iteration),
             stage=jnp.sum(method.restart_steps(inner) > 0, dtype=jnp.int32),
