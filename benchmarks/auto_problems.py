@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from common import standardised, table
 from scipy import optimize
+from sklearn import datasets
 
 import jaxagd as ja
 
@@ -33,8 +34,25 @@ def _quadratic(condition: float, seed: int) -> ja.Problem:
     return ja.problems.least_squares(X, X @ rng.normal(size=50) + 0.3 * rng.normal(size=1000))
 
 
-def _heart() -> ja.Problem:
-    return ja.problems.logistic(*table("heart_scale", binary=True)[:2])
+def _heart(**options: object) -> ja.Problem:
+    return ja.problems.logistic(*table("heart_scale", binary=True)[:2], **options)
+
+
+def _nearly_separable() -> ja.Problem:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 10))
+    return ja.problems.logistic(X, X @ rng.normal(size=10) + 0.5 * rng.normal(size=500) > 0)
+
+
+def _breast_cancer() -> ja.Problem:
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    return ja.problems.logistic(standardised(X), y, ridge=1e-3)
+
+
+def _non_negative() -> ja.Problem:
+    data = table("winequality-red.csv")
+    X, y = standardised(data.X), standardised(data.y)
+    return ja.problems.least_squares(X, y, geometry=ja.geometry.box(0, np.inf))
 
 
 def _wine() -> ja.Problem:
@@ -67,10 +85,14 @@ CASES = {
     "EEG least squares": Case(lambda: _eeg(ja.problems.least_squares), False),
     "heart logistic": Case(_heart, False),
     "quadratic, κ = 1e5": Case(lambda: _quadratic(1e5, 0), False),
-    "simplex": Case(lambda: ja.problems.cycle(geometry=ja.geometry.simplex()), True),
+    "simplex": Case(lambda: ja.problems.cycle(geometry=ja.geometry.simplex()), False),
+    "nearly separable logistic": Case(_nearly_separable, False),
+    "breast cancer logistic": Case(_breast_cancer, True),
     "wine logistic": Case(_wine, True),
     "housing Huber": Case(_huber, True),
     "quadratic, κ = 10": Case(lambda: _quadratic(10, 1), True),
+    "wine non-negative": Case(_non_negative, True),
+    "heart l1 ball": Case(lambda: _heart(geometry=ja.geometry.l1_ball(2)), True),
     "EEG logistic": Case(lambda: _eeg(ja.problems.logistic), True, runs=3),
 }
 

@@ -136,8 +136,15 @@ def test_save_load_and_pickle(result, tmp_path):
 
 
 def test_format_version_1_still_opens():
-    stored = ja.load(ROOT / "tests" / "stored" / "sweep-v1.npz")
-    assert_same(stored, ja.sweep(CYCLE, METHODS, record=[1, 10], **SMALL))
+    path = ROOT / "tests" / "stored" / "sweep-v1.npz"
+    stored, fresh = ja.load(path), ja.sweep(CYCLE, METHODS, record=[1, 10], **SMALL)
+    with np.load(path) as archive:
+        assert_array_equal(stored.values, archive["values"])
+    assert (stored.methods, stored.noise_levels) == (fresh.methods, fresh.noise_levels)
+    assert_array_equal(stored.restart_steps, fresh.restart_steps)
+    assert_array_equal(stored.status, fresh.status)
+    # The noise is float32, and its last bit depends on the machine and the version of JAX.
+    assert_allclose(stored.values, fresh.values, rtol=np.finfo(np.float32).eps)
 
 
 def test_damaged_and_newer_files_are_refused(result, tmp_path):

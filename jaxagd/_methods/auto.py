@@ -8,56 +8,18 @@ from jax import Array
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
 from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.momentum import Momentum, RestartedMomentum
 
 # Noise alone may carry the iterates this share of the distance travelled. Above 1, the distance
 # would feed on its own noise.
 _WANDER = 0.65
 # How much further the gain may rise where curvature cancels the noise.
 _MOST_BOOST = 4.0
+_MOST_BIAS = 4.0  # of the average, in units of its statistical error
 _LEAST_FIRST_GAIN = 0.3
 _SIGNIFICANCE = 4.0  # standard deviations
-
-
-class Momentum(NamedTuple):
-    y: PyTree
-    dual: PyTree
-    gain: Array  # a_k, and 1/θ_k
-
-
-class RestartedMomentum(Method):
-    """AGD that starts afresh when it moves uphill (O'Donoghue and Candès, 2015)."""
-
-    ends_with_prox: ClassVar[bool] = True
-
-    def init(self, x0: PyTree, setting: Setting) -> Momentum:
-        return Momentum(x0, setting.geometry.to_dual(x0), jnp.ones((), tree.dtype(x0)))
-
-    def query(self, state: Momentum, setting: Setting, phase: int) -> PyTree:
-        share = 1 / jnp.maximum(state.gain, 1)
-        return tree.mix(state.y, setting.geometry.to_primal(state.dual), share)
-
-    def accelerate(
-        self, state: Momentum, x: PyTree, gradient: PyTree, setting: Setting
-    ) -> tuple[Momentum, Array]:
-        """The next state, and the slope along its move, times the step size."""
-        geometry, step = setting.geometry, setting.step_size
-        dual = geometry.advance(state.dual, gradient, state.gain * step)
-        if geometry.norm == "l2":
-            y = geometry.descend(x, gradient, jnp.minimum(state.gain, 1) * step)
-            push = tree.sub(x, y)
-        else:  # A mirror map has no gradient step, so take that of AGD+.
-            y = self.query(state._replace(dual=dual), setting, 0)
-            push = tree.scale(step, gradient)
-        return Momentum(y, dual, state.gain + 0.5), tree.dot(push, tree.sub(y, state.y))
-
-    def update(
-        self, state: Momentum, x: PyTree, gradient: PyTree, setting: Setting, phase: int
-    ) -> Momentum:
-        new, climb = self.accelerate(state, x, gradient, setting)
-        return tree.where(climb > 0, self.init(new.y, setting), new)
-
-    def weight(self, state: Momentum, setting: Setting) -> Array:
-        return state.gain
+# As a share of the steps. Near a boundary a short average looks bad, and would stay short.
+_LEAST_WINDOW = 0.2
 
 
 class Average(NamedTuple):
@@ -70,14 +32,21 @@ class Average(NamedTuple):
     walk: Array  # E‖v − answer‖² if noise alone moved v, with nothing to pull it back
 
 
+class Scales(NamedTuple):
+    """What the cap on the gain is measured against. Restarts keep it."""
+
+    origin: PyTree
+    first_slope: Array  # ‖g₁‖²
+    spread: Array  # a recent mean of ‖v − answer‖²
+    walk: Array  # the same mean of `Average.walk`
+
+
 class AutoState(NamedTuple):
     y: PyTree
     momentum: Momentum
     average: Average
-    origin: PyTree
+    scales: Scales
     steps: Array
-    mean_spread: Array  # of ‖v − answer‖²
-    mean_walk: Array
 
 
 class Auto(Method):
@@ -87,7 +56,8 @@ class Auto(Method):
 
     def init(self, x0: PyTree, setting: Setting) -> AutoState:
         zero, momentum = jnp.zeros((), tree.dtype(x0)), RestartedMomentum().init(x0, setting)
-        return AutoState(x0, momentum, Average(x0, zero, zero, zero, zero), x0, zero, zero, zero)
+        average = Average(x0, zero, zero, zero, zero)
+        return AutoState(x0, momentum, average, Scales(x0, zero, zero, zero), zero)
 
     def query(self, state: AutoState, setting: Setting, phase: int) -> PyTree:
         return RestartedMomentum().query(state.momentum, setting, phase)
@@ -96,21 +66,20 @@ class Auto(Method):
         self, state: AutoState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
     ) -> AutoState:
         geometry, variance, steps = setting.geometry, setting.variance, state.steps + 1
+        slope = jnp.where(
+            steps == 1, geometry.squared_dual_norm(gradient), state.scales.first_slope
+        )
         # The first step sets the scale of distances, so it trusts only the signal in its gradient.
-        signal = 1 - tree.ratio(variance, geometry.squared_dual_norm(gradient))
-        gain = jnp.where(steps == 1, jnp.maximum(signal, _LEAST_FIRST_GAIN), state.momentum.gain)
-        old = state.momentum._replace(gain=gain)
+        first_gain = jnp.maximum(1 - tree.ratio(variance, slope), _LEAST_FIRST_GAIN)
+        old = state.momentum._replace(gain=jnp.where(steps == 1, first_gain, state.momentum.gain))
         momentum, climb = RestartedMomentum().accelerate(old, x, gradient, setting)
-        average, y = _averaged(state, x, gradient, momentum.y, gain, setting)
+        momentum = momentum._replace(y=_unbiased(old, momentum, setting))
+        average, y = _averaged(state, x, gradient, momentum.y, old.gain, setting)
 
         spread = geometry.squared_norm(tree.sub(geometry.to_primal(momentum.dual), y))
-        recent = jnp.minimum(4 / steps, 1)
-        mean_spread = tree.mix(state.mean_spread, spread, recent)
-        mean_walk = tree.mix(state.mean_walk, average.walk, recent)
-        boost = jnp.clip(jnp.sqrt(tree.ratio(mean_walk, mean_spread)), 1, _MOST_BOOST)
-        reach = _WANDER * boost * jnp.sqrt(geometry.squared_norm(tree.sub(y, state.origin)))
-        wander = setting.step_size * jnp.sqrt(variance * steps)
-        gain = jnp.where(momentum.gain * wander > reach, tree.ratio(reach, wander), momentum.gain)
+        means = tree.mix(state.scales[2:], (spread, average.walk), jnp.minimum(4 / steps, 1))
+        scales = Scales(state.scales.origin, slope, *means)
+        gain = _capped(momentum.gain, y, scales, steps, setting)
 
         move = tree.squared_norm(tree.sub(momentum.y, old.y))
         climb_noise = setting.step_size * jnp.sqrt(variance / tree.size(x) * move)
@@ -118,13 +87,38 @@ class Auto(Method):
         fresh = self.init(momentum.y, setting)
         y, momentum, average = tree.where(overshot, fresh[:3], (y, momentum, average))
         momentum = momentum._replace(gain=jnp.minimum(momentum.gain, gain))
-        return AutoState(y, momentum, average, state.origin, steps, mean_spread, mean_walk)
+        return AutoState(y, momentum, average, scales, steps)
 
     def without_noise(self) -> Method:
         return RestartedMomentum()
 
     def weight(self, state: AutoState, setting: Setting) -> Array:
         return state.momentum.gain
+
+
+def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: Setting) -> Array:
+    """The gain, lowered until noise alone could not carry v beyond its reach."""
+    std, step_size = jnp.sqrt(setting.variance), setting.step_size
+    travelled = jnp.sqrt(setting.geometry.squared_norm(tree.sub(answer, scales.origin)))
+    boost = jnp.clip(jnp.sqrt(tree.ratio(scales.walk, scales.spread)), 1, _MOST_BOOST)
+    # Noise lifts f at the query points by about T = gain·σ²/L. Unless f is quadratic, that costs
+    # their average about T²/F, where F = ‖g₁‖²/L is the scale of f. At this reach, the cost is
+    # _MOST_BIAS times the average's statistical error, spread·L/(gain·steps).
+    drop = step_size * scales.first_slope
+    tolerable = jnp.cbrt(_MOST_BIAS * tree.ratio(drop, std) * scales.spread * jnp.sqrt(steps))
+    reach = jnp.clip(tolerable, _WANDER * travelled, _WANDER * boost * travelled)
+    wander = step_size * std * jnp.sqrt(steps)
+    return jnp.where(gain * wander > reach, tree.ratio(reach, wander), gain)
+
+
+def _unbiased(old: Momentum, new: Momentum, setting: Setting) -> PyTree:
+    """The step of AGD+ wherever noise explains its distance from that of AGD.
+
+    They differ only at a boundary. There AGD is faster, but projecting each noisy step biases it.
+    """
+    lazy = RestartedMomentum().query(old._replace(dual=new.dual), setting, 0)
+    distance = tree.squared_norm(tree.sub(new.y, lazy))
+    return tree.where(distance < setting.step_size**2 * setting.variance, lazy, new.y)
 
 
 def _averaged(
@@ -137,7 +131,8 @@ def _averaged(
     target, step_size = tree.mix((old.target, old.step_size), (point, setting.step_size), share)
     lag = tree.dot(gradient, tree.sub(state.y, x)) + geometry.penalty(state.y) - geometry.penalty(x)
     lag = tree.mix(old.lag, lag, jnp.minimum(2 * share, 1))
-    window = jnp.where(lag > 0, jnp.maximum(old.window - 1, 0), old.window + 1)
+    shrinks = (lag > 0) & (old.window > _LEAST_WINDOW * state.steps)
+    window = jnp.where(shrinks, old.window - 1, old.window + 1)
     walk = (1 - share) ** 2 * (old.walk + (gain * setting.step_size) ** 2 * setting.variance)
     # Projecting after averaging gives exact zeros, which an average of projections would not.
     answer = geometry.prox(target, step_size) if is_euclidean else target
