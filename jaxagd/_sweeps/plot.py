@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxagd._drivers import processes
 from jaxagd._drivers.status import Status
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 def _style(index: int) -> dict[str, Any]:
     dashes = _DASHES[index // len(PALETTE) % len(_DASHES)]
-    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "linewidth": 1.4}
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes}
 
 
 def sweep_figure(result: "SweepResult", bounds: Mapping[str, Any], managed: bool) -> Figure:
@@ -108,11 +108,14 @@ def _draw_panel(
     floor = np.finfo(result.values.dtype).eps * abs(result.optimal_value or result.values.min())
     floor = floor if 0 < floor < np.inf else _floor_of(result.gap)
     axes.set(xscale="log", yscale="log")
-    for label in row.methods:
+    # Each line is thinner than the last, so that methods which coincide all stay visible.
+    for label, width in zip(
+        row.methods, np.linspace(1.1, 2.8, len(row.methods))[::-1], strict=True
+    ):
         cell, style = (result.methods.index(label), level, runs), styles[label]
         gaps = np.clip(result.gap[cell][:, shown], floor, _LARGEST_DRAWN).astype(float)
         median, low, high = quantiles(gaps)
-        axes.plot(steps, median, marker="." if len(steps) == 1 else "", **style)
+        axes.plot(steps, median, marker="." if len(steps) == 1 else "", linewidth=width, **style)
         if np.any(low < high):
             axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
         extras |= _mark_restarts(axes, result.restart_steps[cell], steps, median, style["color"])
@@ -130,7 +133,7 @@ def _draw_panel(
     )
     axes.grid(alpha=0.25)
     axes.tick_params(labelsize=8, which="both")
-    _drop_minor_ticks(axes)
+    _place_ticks(axes)
     return extras
 
 
@@ -138,11 +141,13 @@ def _floor_of(gaps: np.ndarray) -> float:
     return float(np.min(gaps, where=gaps > 0, initial=1.0))
 
 
-def _drop_minor_ticks(axes: Axes) -> None:
-    """They are most of the drawing time, and only a short axis needs them."""
+def _place_ticks(axes: Axes) -> None:
+    """Minor ticks are most of the drawing time. A short axis gets more major ones instead."""
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
-        if high > 30 * low:
-            axis.set_minor_locator(NullLocator())
+        axis.set_minor_locator(NullLocator())
+        if high < 100 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
 
 
 def _mark_restarts(
