@@ -13,6 +13,7 @@ _POSITIVE_WORDS = frozenset(
     ["yes", "y", "true", "t", "positive", "pos", "+", "on", "ja", "oui", "wahr"]
 )
 _MOST_LISTED = 30
+_WIDE_SIGNS = str.maketrans("−－＋．，", "--+.,")
 
 
 def listing(names: Any) -> str:
@@ -24,7 +25,7 @@ def listing(names: Any) -> str:
 def _number(cell: Any, decimal: str | None) -> float:
     if isinstance(cell, int | float | np.number):
         return float(cell)
-    text = clean(cell).replace("−", "-")
+    text = clean(cell).translate(_WIDE_SIGNS)
     if text.lower() in _TRUTHS:
         return _TRUTHS[text.lower()]
     group = {".": ",'’\\s", ",": ".'’\\s", None: "'’\\s"}[decimal]
@@ -50,6 +51,9 @@ def is_text(cells: pd.Series, values: np.ndarray) -> bool:
     if any(
         re.fullmatch(r"[$€£(]?\s?[-+−]?\d[\d,' ]*(\.\d+)?\s?[%$€£)]?", text) for text in written
     ):
+        return False
+    with_units = [re.fullmatch(r"[-+−]?\d[\d.,]*\s?([^\d\s]{1,8})", text) for text in written]
+    if all(with_units) and len({match[1] for match in with_units if match}) == 1:
         return False
     return not np.isfinite(values).any() and not set(written) <= MISSING
 
@@ -94,7 +98,7 @@ def classes(
         map(str, set(labels)), key=lambda label: (np.nan_to_num(_number(label, ".")), label)
     )
     if len(found) < 2:
-        raise ValueError(f"column {name!r} has only one class, {found[0]!r}.")
+        raise ValueError(f"column {name!r} has only one class, {found[0]!r}. Name another target.")
     if positive is not None:
         chosen = _label(positive, ".")
         if chosen not in found:

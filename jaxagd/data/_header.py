@@ -44,7 +44,8 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
         return is_tabular(row) and 2 * len(numbers) > len(cells)
 
     def has_number(row: Row) -> bool:
-        return any(looks_numeric(row[c]) for c in numeric if c < len(row))
+        cells = [row[c] for c in numeric if c < len(row)]
+        return any(looks_numeric(cell) or cell.lower() in MISSING - {"", "-"} for cell in cells)
 
     def is_all_names(row: Row) -> bool:
         return _filled(row) >= typical and not has_number(row)
@@ -59,6 +60,12 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
         or (has_number(rows[above[-1]]) and is_all_names(rows[above[-2]]))
     ):
         first = above.pop()
+    if has_header is not False and len(above) > 1:
+        upper, lower = rows[above[-2]], rows[above[-1]]
+        if is_all_names(upper) and _could_be_units(lower, upper):
+            note = f"Skipped row {above[-1] + 1}, which looks like units."
+            notes = [*_title_note(len(above) - 2), note]
+            return Header(above[-1] + 1, _names(upper, above[-2], padded), notes)
     names_at = None
     if above and has_header is not False and _could_be_names(rows[above[-1]], typical):
         names_at = above[-1]
@@ -66,13 +73,22 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
         has_header or (has_header is None and _counts_up(rows[first], numeric))
     ):
         names_at = first
-    titles = [index for index in above if names_at is None or index < names_at]
-    notes = [f"Skipped {len(titles)} title row(s) above the table."] if titles else []
+    notes = _title_note(sum(names_at is None or index < names_at for index in above))
     if names_at is None:
         return Header(
             first, default_names(width), [*notes, "Found no header; the columns are x1, x2, …"]
         )
     return Header(names_at + 1, _names(rows[names_at], names_at, padded), notes)
+
+
+def _title_note(titles: int) -> list[str]:
+    return [f"Skipped {titles} title row(s) above the table."] if titles else []
+
+
+def _could_be_units(row: Row, names: Row) -> bool:
+    """Names differ from each other, while units repeat, are blank or stand in brackets."""
+    plain = {cell for cell in row if cell and cell[0] not in "-[("}
+    return len(row) == len(names) and len(plain) < len(set(filter(None, names))) - (not row[0])
 
 
 def _could_be_names(row: Row, typical: float) -> bool:

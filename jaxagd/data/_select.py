@@ -97,6 +97,8 @@ def split(
         is_number = np.isfinite(values).all()
         if position in dropped:
             reasons[position] = "as asked"
+        elif position not in kept and not is_number and _blank(column.to_frame()).all(axis=None):
+            reasons[position] = "empty"
         elif position not in kept and _is_id(name, values):
             reasons[position] = "an id"
         elif wanted is None:
