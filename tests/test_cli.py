@@ -70,6 +70,11 @@ def test_fit_on_raw_wine_matches_scikit_learn(cli, options):
     assert_allclose([*weights, report["intercept"]], [*model.coef_, model.intercept_], rtol=1e-5)
 
 
+def test_negative_limits_are_numbers_not_flags(cli):
+    weights = fit(cli, "--loss least-squares --drop flat --box -inf -1e-3")[1]
+    assert_allclose(weights, optimize.lsq_linear(X, Y, (-np.inf, -1e-3), "bvls").x, atol=1e-8)
+
+
 def test_logistic_fit_on_raw_wine(cli):
     path = data_file("winequality-red.csv")
     table = ja.data.read(path, positive=5)

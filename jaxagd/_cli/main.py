@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -12,6 +13,7 @@ from jaxagd._core.version import __version__
 from jaxagd._sweeps.summary import printable
 
 _COMMANDS = {"reproduce": reproduce, "sweep": sweep, "fit": fit, "plot": plot}
+_NEGATIVE = re.compile(r"^-(inf|[\d.]+e[-+]?\d+)$", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = _parser().parse_args(argv)
+    # argparse takes -inf and -1e-3 for flags, unless they start with a space.
+    words = sys.argv[1:] if argv is None else argv
+    arguments = _parser().parse_args([_NEGATIVE.sub(r" \g<0>", word) for word in words])
     try:
         return _COMMANDS[arguments.command].run(arguments)
     except BrokenPipeError:

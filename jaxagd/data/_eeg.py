@@ -31,7 +31,11 @@ def eeg(path: str | os.PathLike | None = None) -> Dataset:
             and education only.
     """
     path = _locate() if path is None else path
-    table = read(path, target="y", positive=1)
+    try:
+        table = read(path, target="y", positive=1)
+    except ValueError as error:
+        cause = str(error).partition(" Give a position")[0]
+        raise ValueError(f"{cause} Is it the EEG table, {FILE_NAME}?") from error
     if len(table.features) != _FEATURES:
         raise ValueError(
             f"{path} has {len(table.features)} features, but the EEG table has {_FEATURES}."
