@@ -75,7 +75,8 @@ def save_json(name: str, results: object) -> None:
 def publish(page: str, name: str, text: str) -> None:
     """Prints `text`, and puts it between the marks for `name` on a page of the docs."""
     h = hardware()
-    device = f"{h['cores']} cores of {h['cpu']}" if h["device"] == "cpu" else h["device"]
+    cores = "1 core" if h["cores"] == 1 else f"{h['cores']} cores"
+    device = f"{cores} of {h['cpu']}" if h["device"] == "cpu" else h["device"]
     text = f"{text}\n\nMeasured on {device}, with Python {h['python']} and JAX {h['jax']}."
     print(text)
     start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
