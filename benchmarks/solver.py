@@ -60,7 +60,7 @@ def _compare(loss, X, y, geometry, weights) -> list[str]:
         calls[name] = np.mean(entrants[name]()[1])
     times = race(entrants, repeats=7)
     return [
-        f"{1e3 * times['jaxagd']:.3g} / {1e3 * times['jaxopt']:.3g}",
+        " / ".join(f"{float(f'{1e3 * taken:.3g}'):g}" for taken in times.values()),
         f"{times['jaxopt'] / times['jaxagd']:.1f}×",
         f"{calls['jaxagd']:.0f} / {calls['jaxopt']:.0f}",
     ]
