@@ -1,6 +1,7 @@
 """The `jaxagd` command: parsing, and turning errors into one line."""
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -35,6 +36,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is ours. Tracing makes many objects, and little garbage.
+        gc.freeze()
+        gc.set_threshold(50_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

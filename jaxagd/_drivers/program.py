@@ -11,7 +11,9 @@ from jaxagd._core.cache import cached_by_shape
 from jaxagd._drivers import batch
 from jaxagd._drivers.runner import Runner
 
-_CPU_OPTIONS: dict = {
+# Options for the CPU compiler.
+_RUN_ONCE: dict = {"xla_backend_optimization_level": 0}
+_HOT_LOOP: dict = {
     "xla_cpu_prefer_vector_width": 512,  # A CPU without such vectors ignores this.
     "xla_cpu_copy_insertion_use_region_analysis": True,  # Saves copying the state at each step.
 }
@@ -26,9 +28,12 @@ class Program:
 
     def compiled(self) -> list[Callable]:
         """`batch.begin` and `batch.advance`."""
-        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+        on_cpu = jax.default_backend() == "cpu"
         with self._lock:
-            self._compiled = self._compiled or [part.compile(options) for part in self._lowered]
+            self._compiled = self._compiled or [
+                part.compile(options if on_cpu else None)
+                for part, options in zip(self._lowered, (_RUN_ONCE, _HOT_LOOP), strict=True)
+            ]
         return self._compiled
 
 

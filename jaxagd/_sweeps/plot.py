@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 PALETTE = ("#000000", "#E69F00", "#009E73", "#0072B2", "#CC79A7", "#D55E00", "#56B4E9", "#882255")
 _DASHES = ("-", "--", "-.")
 _RESTART_MARKERS = {"first restart": "o", "second restart": "s"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_POINTS = 2000
 _LARGEST_DRAWN = 1e30
 
@@ -132,7 +133,7 @@ def _draw_panel(
         0.03, 0.03, "\n".join(failures), transform=axes.transAxes, fontsize=8, parse_math=False
     )
     axes.grid(alpha=0.25)
-    axes.tick_params(labelsize=8, which="both")
+    axes.tick_params(labelsize=9)
     _place_ticks(axes)
     return extras
 
@@ -148,6 +149,13 @@ def _place_ticks(axes: Axes) -> None:
         if high < 100 * low:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
+        else:
+            axis.set_major_formatter(_power_of_ten)
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    """Plain text, since typesetting mathematics takes longer than drawing the curves."""
+    return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPTS)
 
 
 def _mark_restarts(
