@@ -41,7 +41,7 @@ def start(*options, devices=1, steps=50, runs=7):
 
 def finish(*processes):
     try:
-        outputs = [process.communicate(timeout=240) for process in processes]
+        outputs = [process.communicate(timeout=120) for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -92,7 +92,8 @@ def join_processes(arguments: argparse.Namespace) -> None:
 
 def configure_jax(arguments: argparse.Namespace) -> None:
     """Sets the precision, and keeps compiled programs for the next run."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    # On JAX 0.12, a collective can hang if one process loads it from a cache and another does not.
+    if jax.config.values["jax_compilation_cache_dir"] is None and jax.process_count() == 1:
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(
                 os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxagd", "xla"
