@@ -1,5 +1,6 @@
 """Settings for the tests, and for the examples in docstrings."""
 
+import gc
 import os
 import tempfile
 
@@ -15,6 +16,8 @@ os.environ["XDG_CACHE_HOME"] = tempfile.gettempdir() + "/jaxagd-test-cache"
 jax.config.update("jax_enable_x64", True)
 # The tests are small, so compiling them takes longer than running them.
 jax.config.update("jax_disable_most_optimizations", True)
+# JAX's caches hold millions of objects, which each collection would walk.
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)
