@@ -153,7 +153,7 @@ def _place_ticks(axes: Axes) -> None:
             axis.set_major_formatter(_power_of_ten)
 
 
-def _power_of_ten(value: float, _: int) -> str:
+def _power_of_ten(value: float, _: float) -> str:
     """Plain text, since typesetting mathematics takes longer than drawing the curves."""
     return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPTS)
 
