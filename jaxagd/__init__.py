@@ -3,21 +3,28 @@
 `solve` makes one run, `sweep` makes many, and `optim` holds the methods as optax transformations.
 """
 
+import sys as _sys
+
 from jaxagd import bounds, data, geometry, noise, optim, problems
 from jaxagd._core.version import __version__
-from jaxagd._drivers.solve import Solution, solve
-from jaxagd._drivers.status import Status
 from jaxagd._methods.ac_sa import ac_sa
 from jaxagd._methods.agd import agd
 from jaxagd._methods.agd_plus import agd_plus
+from jaxagd._methods.agnes import agnes
 from jaxagd._methods.auto import auto
 from jaxagd._methods.axgd import axgd
 from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.from_optax import from_optax
 from jaxagd._methods.gd import gd
 from jaxagd._methods.mu_agd_plus import mu_agd_plus
 from jaxagd._methods.to_agd_plus import to_agd_plus
-from jaxagd._sweeps.result import SweepResult, load
-from jaxagd._sweeps.sweep import sweep
+from jaxagd._results.result import SweepResult, load
+from jaxagd._run.simulate import Trajectory, simulate
+from jaxagd._run.status import Status
+from jaxagd._run.stepper import stepper
+from jaxagd._solve.solve import Solution, solve
+from jaxagd._sweep.grid import grid
+from jaxagd._sweep.sweep import sweep
 from jaxagd.problems._problem import Problem
 
 __all__ = [
@@ -27,22 +34,39 @@ __all__ = [
     "Solution",
     "Status",
     "SweepResult",
+    "Trajectory",
     "__version__",
     "ac_sa",
     "agd",
     "agd_plus",
+    "agnes",
     "auto",
     "axgd",
     "bounds",
     "data",
+    "from_optax",
     "gd",
     "geometry",
+    "grid",
     "load",
     "mu_agd_plus",
     "noise",
     "optim",
     "problems",
+    "simulate",
     "solve",
+    "stepper",
     "sweep",
     "to_agd_plus",
 ]
+
+# Pickles of version 0.1 name these modules.
+for _old, _new in {
+    "_sweeps": "_results",
+    "_sweeps.result": "_results.result",
+    "_sweeps.summary": "_results.summary",
+    "_drivers": "_solve",
+    "_drivers.solve": "_solve.solve",
+    "_drivers.status": "_run.status",
+}.items():
+    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]

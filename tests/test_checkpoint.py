@@ -8,7 +8,7 @@ from helpers import ROOT, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
-from jaxagd._drivers import job
+from jaxagd._sweep import job
 
 
 def run(directory, problem=None, methods=None, **changes):

@@ -9,7 +9,8 @@ import pytest
 from helpers import GEOMETRIES, regression
 
 import jaxagd as ja
-from jaxagd._drivers import batch, runner
+from jaxagd._run import runner
+from jaxagd._sweep import batch
 
 METHODS = {
     "gd": ja.gd(),

@@ -15,8 +15,11 @@ import jaxagd as ja
 LAYERS = [
     {"__init__", "__main__"},
     {"_cli"},
-    {"_paper", "_sweeps", "data"},
-    {"_drivers", "optim"},
+    {"_paper", "data"},
+    {"_sweep"},
+    {"_results"},
+    {"_solve", "optim"},
+    {"_run"},
     {"problems", "bounds"},
     {"_methods"},
     {"geometry", "noise"},
@@ -39,7 +42,7 @@ def test_imports_point_down_the_layers():
         depth = DEPTH[path.relative_to(ROOT / "jaxagd").parts[0].removesuffix(".py")]
         for package, *inside in imports(path):
             assert package != "jaxagd" or DEPTH[inside[0]] >= depth, (path, inside)
-            assert package not in ("matplotlib", "pandas") or depth < DEPTH["_drivers"], path
+            assert package not in ("matplotlib", "pandas") or depth < DEPTH["_solve"], path
 
 
 @pytest.mark.parametrize(

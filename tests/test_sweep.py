@@ -11,7 +11,7 @@ from helpers import ROOT, compilations, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
-from jaxagd._drivers import plan
+from jaxagd._sweep import plan
 
 CYCLE = ja.problems.cycle(10)
 METHODS = {"GD": ja.gd(), "AGD+": ja.agd_plus(2)}

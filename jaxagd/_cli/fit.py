@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxagd._cli import model, options
-from jaxagd._drivers.solve import Solution, solve
-from jaxagd._drivers.status import Status
-from jaxagd._sweeps.summary import align, write_csv
+from jaxagd._results.summary import align, write_csv
+from jaxagd._run.status import Status
+from jaxagd._solve.solve import Solution, solve
 from jaxagd.problems._problem import Problem
 
 

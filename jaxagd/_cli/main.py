@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from jaxagd._cli import fit, plot, reproduce, sweep
 from jaxagd._core.version import __version__
-from jaxagd._sweeps.summary import printable
+from jaxagd._results.summary import printable
 
 _COMMANDS = {"reproduce": reproduce, "sweep": sweep, "fit": fit, "plot": plot}
 _NEGATIVE = re.compile(r"^-(inf|[\d.]+e[-+]?\d+)$", re.IGNORECASE)

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 
 from jaxagd._core import checks
-from jaxagd._drivers import processes
-from jaxagd._sweeps.summary import printable
+from jaxagd._results.summary import printable
+from jaxagd._sweep import processes
 
 
 def _checked(check: Callable[[str, Any], Any]) -> Callable[[str], Any]:

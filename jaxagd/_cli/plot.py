@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jaxagd._cli import options
-from jaxagd._sweeps.result import load
+from jaxagd._results.result import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from jaxagd import data
 from jaxagd._cli import options
-from jaxagd._drivers import processes
 from jaxagd._paper.experiments import EXPERIMENTS
+from jaxagd._sweep import processes
 
 
 def _figure_name(text: str) -> str:

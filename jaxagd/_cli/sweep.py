@@ -6,7 +6,6 @@ from pathlib import Path
 
 from jaxagd import noise
 from jaxagd._cli import model, options
-from jaxagd._drivers import processes
 from jaxagd._methods.ac_sa import ac_sa
 from jaxagd._methods.agd import agd
 from jaxagd._methods.agd_plus import agd_plus
@@ -16,7 +15,8 @@ from jaxagd._methods.base import Method
 from jaxagd._methods.gd import gd
 from jaxagd._methods.mu_agd_plus import mu_agd_plus
 from jaxagd._methods.to_agd_plus import to_agd_plus
-from jaxagd._sweeps.sweep import sweep
+from jaxagd._sweep import processes
+from jaxagd._sweep.sweep import sweep
 
 _RESTARTABLE: list[Callable[[int], Method]] = [agd, axgd, agd_plus]
 _METHODS = {
@@ -73,9 +73,9 @@ def run(arguments: argparse.Namespace) -> int:
     options.configure_jax(arguments)
     outputs = [path for path in (arguments.out, arguments.csv, arguments.plot) if path]
     if arguments.plot:
-        from jaxagd._sweeps import plot
+        from jaxagd._results import canvas
 
-        plot.file_format(arguments.plot)
+        canvas.file_format(arguments.plot)
     processes.on_leader(lambda: options.check_outputs(outputs, arguments.data))
     built = model.build(arguments, precondition=False)
     levels = [0, 1e-5, 1e-3, 1e-1]

@@ -1,4 +1,4 @@
-"""Checks of users' arguments. A traced value passes, since only its shape can be seen."""
+"""Checks of users' arguments. A traced number cannot raise, so out of range it becomes NaN."""
 
 import math
 import numbers
@@ -19,10 +19,10 @@ def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def number(name: str, value: Any, accept: Callable[[float], bool], wanted: str) -> Any:
+def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> Any:
     """`value` as a float, if it is one finite number that `accept` takes."""
     if isinstance(value, jax.core.Tracer) and value.ndim == 0:
-        return value
+        return jnp.where(jnp.isfinite(value) & accept(value), value, jnp.nan)
     is_scalar = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
     if not (is_scalar or isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be a single number, got {value!r}.")
@@ -73,6 +73,20 @@ def _is_number_list(value: Any) -> bool:
     return all(isinstance(item, numbers.Number) or _is_number_list(item) for item in value)
 
 
+def from_pandas(name: str, table: Any) -> Any:
+    """A DataFrame or Series as an array. Boolean and nullable columns would give one of objects."""
+    if not (hasattr(table, "to_numpy") and hasattr(table, "dtypes") and hasattr(table, "ndim")):
+        return table
+    kinds = dict(table.dtypes) if table.ndim == 2 else {table.name: table.dtype}
+    others = [column for column, kind in kinds.items() if kind.kind not in "biuf"]
+    if others and table.ndim == 2:
+        raise TypeError(f"{name} has columns that are not numbers: {others}. Encode or drop them.")
+    if others or (array := np.asarray(table)).dtype != object:
+        return np.asarray(table) if others else array
+    widths = {kind.itemsize for kind in kinds.values() if kind.kind == "f"}
+    return table.to_numpy(np.float32 if widths == {4} else np.float64, na_value=np.nan)
+
+
 def arrays(name: str, value: PyTree) -> PyTree:
     """A pytree in which each list of numbers has become one array."""
 
@@ -80,7 +94,8 @@ def arrays(name: str, value: PyTree) -> PyTree:
         if isinstance(leaf, jax.Array | int | float):
             return leaf
         try:
-            array = np.asarray(leaf)
+            leaf = from_pandas(name, leaf)
+            array = np.array(leaf)  # A copy, since the caller may write to the original.
         except ValueError:
             raise ValueError(f"{name} has rows of different lengths.") from None
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -121,7 +136,11 @@ def all_finite(name: str, value: PyTree) -> PyTree:
 
 
 def non_negative_entries(name: str, value: PyTree) -> PyTree:
-    return entries(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+    def accept(x: Any) -> Any:
+        return (x >= 0) & (x < np.inf)
+
+    entries(name, value, accept, "finite and at least 0")
+    return jax.tree.map(lambda x: jnp.where(accept(x), x, jnp.nan) if is_traced(x) else x, value)
 
 
 def no_nan(name: str, value: PyTree) -> PyTree:
@@ -132,10 +151,14 @@ def shapes(value: PyTree) -> PyTree:
     return jax.tree.map(jnp.shape, value)
 
 
-def matches(name: str, result: PyTree, x: PyTree) -> PyTree:
-    """What a user's function returned, in the dtypes of `x`, if it has the shapes of `x`."""
+def same_shapes(name: str, result: PyTree, x: PyTree) -> None:
     if shapes(result) != shapes(x):
         raise ValueError(f"{name} must return the shape of x, {shapes(x)}, got {shapes(result)}.")
+
+
+def matches(name: str, result: PyTree, x: PyTree) -> PyTree:
+    """What a user's function returned, in the dtypes of `x`, if it has the shapes of `x`."""
+    same_shapes(name, result, x)
     return jax.tree.map(tree.like, result, x)
 
 

@@ -30,10 +30,18 @@ def _register(cls: Any) -> None:
     traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
 
     def flatten(node: Node) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        children = [(jax.tree_util.GetAttrKey(name), vars(node)[name]) for name in traced]
         return children, (cls, *(getattr(node, name) for name in fixed))
 
     def unflatten(constants: tuple, children: Any) -> Node:
         return cls(**dict(zip(fixed + traced, (*constants[1:], *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+class Opaque(Node):
+    """A node whose leaves are data, not hyperparameters, and so keep their dtypes."""
+
+
+def is_opaque(node: Any) -> bool:
+    return isinstance(node, Opaque)

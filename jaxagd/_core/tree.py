@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxagd._core.node import is_opaque
+
 PyTree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
 
@@ -95,6 +97,12 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
 
 
+def root(square: ArrayLike) -> Array:
+    """The square root, with a derivative of 0 at 0, where the true one would spread NaN."""
+    vanishes = jnp.equal(square, 0)
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
 def spread(value: PyTree, tree: PyTree) -> PyTree:
     """`value` (one array for every leaf, or a pytree like `tree`) in the shapes of `tree`."""
 
@@ -107,7 +115,21 @@ def spread(value: PyTree, tree: PyTree) -> PyTree:
 def cast_numbers(tree: PyTree, kind: np.dtype) -> PyTree:
     """Every leaf as an array of one dtype, so that 1, 1.0 and np.float64(1) share a program."""
 
-    def cast(leaf: ArrayLike) -> ArrayLike:
+    def cast(leaf: Any) -> Any:
+        if is_opaque(leaf):
+            return leaf
         return leaf.astype(kind) if isinstance(leaf, jax.Array) else np.asarray(leaf, kind)
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, tree, is_leaf=is_opaque)
+
+
+def varying(tree: PyTree, *sources: PyTree) -> PyTree:
+    """Inside `shard_map`, a loop's first carry must vary over every axis that its last will."""
+
+    def axes_of(leaf: Array) -> frozenset:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, sources))))
+    if not axes:
+        return tree
+    return jax.tree.map(lambda a: jax.lax.pcast(a, tuple(axes - axes_of(a)), to="varying"), tree)

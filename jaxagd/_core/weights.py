@@ -57,8 +57,8 @@ class FixedHorizon(Weights):
     def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
         if horizon is None:
             raise ValueError(
-                "weights='fixed_horizon' needs the number of steps K, which optax does not know. "
-                "Use weights='constant' and divide the learning rate by sqrt(K)."
+                "weights='fixed_horizon' needs the number of steps K. Pass steps=, or use "
+                "weights='constant' and divide the learning rate by sqrt(K)."
             )
         value = jax.lax.rsqrt(jnp.asarray(horizon).astype(k.dtype))
         return Weight(value, k * value)

@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxagd._core import tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import Weight, Weights
 from jaxagd._methods.accelerated import AcceleratedState
 from jaxagd._methods.agd_plus import AgdPlus
 from jaxagd._methods.base import Method, Setting
-from jaxagd._methods.to_agd_plus import CappedState, ToAgdPlus, extent
+from jaxagd._methods.to_agd_plus import CappedState, ToAgdPlus, extent, horizon
 
 
 class LanWeights(Weights):
@@ -28,7 +27,7 @@ class Greedy(AgdPlus):
 class AcSa(ToAgdPlus):
     def init(self, x0: PyTree, setting: Setting) -> CappedState:
         variance = 1.0 if setting.variance is None else setting.variance
-        noise = variance * (jnp.asarray(setting.horizon).astype(tree.dtype(x0)) + 2) ** 3
+        noise = variance * (horizon(x0, setting) + 2) ** 3
         return self.capped(x0, setting, 6 * extent(x0, setting), noise)
 
     def _step_size(self, state: CappedState, setting: Setting) -> Array:

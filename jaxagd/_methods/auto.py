@@ -9,6 +9,7 @@ from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.momentum import Momentum, RestartedMomentum
+from jaxagd.geometry._base import Euclidean
 
 # Noise alone may carry the iterates this share of the distance travelled. Above 1, the distance
 # would feed on its own noise.
@@ -20,6 +21,8 @@ _LEAST_FIRST_GAIN = 0.3
 _SIGNIFICANCE = 4.0  # standard deviations
 # As a share of the steps. Near a boundary a short average looks bad, and would stay short.
 _LEAST_WINDOW = 0.2
+_RECENT = 0.25  # the share of the steps that the means in `Scales` remember
+_STRAYED = 4.0  # a restart needs v twice as far from the answer as noise alone would take it
 
 
 class Average(NamedTuple):
@@ -73,19 +76,23 @@ class Auto(Method):
         first_gain = jnp.maximum(1 - tree.ratio(variance, slope), _LEAST_FIRST_GAIN)
         old = state.momentum._replace(gain=jnp.where(steps == 1, first_gain, state.momentum.gain))
         momentum, climb = RestartedMomentum().accelerate(old, x, gradient, setting)
-        momentum = momentum._replace(y=_unbiased(old, momentum, setting))
+        if geometry.norm == "l2" and not isinstance(geometry, Euclidean):
+            momentum = momentum._replace(y=_unbiased(old, momentum, setting))
         average, y = _averaged(state, x, gradient, momentum.y, old.gain, setting)
 
         spread = geometry.squared_norm(tree.sub(geometry.to_primal(momentum.dual), y))
-        means = tree.mix(state.scales[2:], (spread, average.walk), jnp.minimum(4 / steps, 1))
+        before, share = (state.scales.spread, state.scales.walk), 1 / (_RECENT * steps)
+        means = tree.mix(before, (spread, average.walk), jnp.minimum(share, 1))
         scales = Scales(state.scales.origin, slope, *means)
         gain = _capped(momentum.gain, y, scales, steps, setting)
 
         move = tree.squared_norm(tree.sub(momentum.y, old.y))
-        climb_noise = setting.step_size * jnp.sqrt(variance / tree.size(x) * move)
-        overshot = (climb > _SIGNIFICANCE * climb_noise) & (spread >= 4 * average.walk)
+        climb_noise = setting.step_size * tree.root(variance / tree.size(x) * move)
+        overshot = (climb > _SIGNIFICANCE * climb_noise) & (spread >= _STRAYED * average.walk)
         fresh = self.init(momentum.y, setting)
-        y, momentum, average = tree.where(overshot, fresh[:3], (y, momentum, average))
+        y, momentum, average = tree.where(
+            overshot, (fresh.y, fresh.momentum, fresh.average), (y, momentum, average)
+        )
         momentum = momentum._replace(gain=jnp.minimum(momentum.gain, gain))
         return AutoState(y, momentum, average, scales, steps)
 
@@ -98,14 +105,15 @@ class Auto(Method):
 
 def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: Setting) -> Array:
     """The gain, lowered until noise alone could not carry v beyond its reach."""
-    std, step_size = jnp.sqrt(setting.variance), setting.step_size
-    travelled = jnp.sqrt(setting.geometry.squared_norm(tree.sub(answer, scales.origin)))
-    boost = jnp.clip(jnp.sqrt(tree.ratio(scales.walk, scales.spread)), 1, _MOST_BOOST)
+    std, step_size = tree.root(setting.variance), setting.step_size
+    travelled = tree.root(setting.geometry.squared_norm(tree.sub(answer, scales.origin)))
+    boost = jnp.clip(tree.root(tree.ratio(scales.walk, scales.spread)), 1, _MOST_BOOST)
     # Noise lifts f at the query points by about T = gain·σ²/L. Unless f is quadratic, that costs
     # their average about T²/F, where F = ‖g₁‖²/L is the scale of f. At this reach, the cost is
     # _MOST_BIAS times the average's statistical error, spread·L/(gain·steps).
     drop = step_size * scales.first_slope
-    tolerable = jnp.cbrt(_MOST_BIAS * tree.ratio(drop, std) * scales.spread * jnp.sqrt(steps))
+    cubed = _MOST_BIAS * tree.ratio(drop, std) * scales.spread * jnp.sqrt(steps)
+    tolerable = jnp.where(cubed > 0, jnp.cbrt(jnp.where(cubed > 0, cubed, 1)), 0)
     reach = jnp.clip(tolerable, _WANDER * travelled, _WANDER * boost * travelled)
     wander = step_size * std * jnp.sqrt(steps)
     return jnp.where(gain * wander > reach, tree.ratio(reach, wander), gain)

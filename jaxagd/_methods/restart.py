@@ -59,11 +59,9 @@ class Restarted(Method):
 
     def _resume(self, state: RestartState, setting: Setting) -> tuple[Accelerated, RestartState]:
         """The method of the current stage, and the state after any reset that is due."""
-
-        def reset(old: RestartState) -> tuple:
-            return self.init(old.inner.y, setting)[:3]
-
-        inner, gradient_sum, noise_sum = lax.cond(state.reset_due, reset, lambda s: s[:3], state)
+        kept = (state.inner, state.gradient_sum, state.noise_sum)
+        fresh = (self.inner.init(state.y, setting), *tree.zeros_like(kept[1:]))
+        inner, gradient_sum, noise_sum = tree.where(state.reset_due, fresh, kept)
         method = dataclasses.replace(
             self.inner, weights=Staged(self.inner.weights, state.slowdowns)
         )

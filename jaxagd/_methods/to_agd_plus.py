@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import Linear
 from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.agd_plus import AgdPlus
 from jaxagd._methods.base import Method, Setting
+
+_EXACT_TERMS = 256  # The rest of a sum of powers is then right to rounding.
 
 
 class CappedState(NamedTuple):
@@ -30,17 +32,35 @@ def extent(x0: PyTree, setting: Setting) -> Array:
 
 def weighted_noise(x0: PyTree, setting: Setting) -> Array:
     """Σ b_i²·E‖η_i‖² over the horizon, with b_i = (i + 1)/2, and E‖η‖² = 1 if it is unknown."""
-    kind = tree.dtype(x0)
     variance = 1.0 if setting.variance is None else setting.variance
+    steps = horizon(x0, setting)
     if setting.variance_decay is None:
-        last = jnp.asarray(setting.horizon).astype(kind) + 1
+        last = steps + 1
         return variance * (last * (last + 1) * (2 * last + 1) / 6 - 1) / 4
+    squares, linear, constant = (_power_sum(n - setting.variance_decay, steps) for n in (2, 1, 0))
+    return variance * (squares + 2 * linear + constant) / 4
 
-    def add_term(index: Array, total: Array) -> Array:
-        i = index.astype(kind) + 1
-        return total + (i + 1) ** 2 / 4 * i**-setting.variance_decay
 
-    return variance * lax.fori_loop(jnp.int32(0), setting.horizon, add_term, jnp.zeros((), kind))
+def horizon(x0: PyTree, setting: Setting) -> Array:
+    if setting.horizon is None:
+        raise ValueError("to_agd_plus and ac_sa need the planned number of steps. Pass steps=.")
+    return jnp.asarray(setting.horizon).astype(tree.dtype(x0))
+
+
+def _power_sum(power: Scalar, last: Array) -> Array:
+    """Σ i^power for i up to `last`, without a loop: Euler–Maclaurin beyond the first terms."""
+    terms = jnp.arange(1, _EXACT_TERMS + 1, dtype=last.dtype)
+    low, high = terms[-1], jnp.maximum(last, _EXACT_TERMS)
+    span = jnp.log(high / low)
+    rate = (power + 1) * span
+    growth = jnp.where(rate == 0, 1 + rate / 2, tree.ratio(jnp.expm1(rate), rate))
+
+    def ends(i: Array) -> Array:
+        third = power * (power - 1) * (power - 2)
+        return i**power * (1 / 2 + power / (12 * i) - third / (720 * i**3))
+
+    head = jnp.sum(jnp.where(terms <= last, terms**power, 0))
+    return head + low ** (power + 1) * span * growth + ends(high) - ends(low)
 
 
 class ToAgdPlus(Method):
@@ -50,7 +70,7 @@ class ToAgdPlus(Method):
         return self.capped(x0, setting, extent(x0, setting), weighted_noise(x0, setting))
 
     def capped(self, x0: PyTree, setting: Setting, room: Array, noise: Array) -> CappedState:
-        cap = jnp.where(noise > 0, jnp.sqrt(tree.ratio(room, noise)), jnp.inf)
+        cap = jnp.where(noise > 0, tree.root(tree.ratio(room, noise)), jnp.inf)
         return CappedState(self.inner.init(x0, setting), cap)
 
     def _step_size(self, state: CappedState, setting: Setting) -> Array:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxagd._paper.experiments import CALMED, COLOURS, EXPERIMENTS, PLAIN, Sweep
-from jaxagd._sweeps import plot
-from jaxagd._sweeps.result import SweepResult
-from jaxagd._sweeps.sweep import sweep
+from jaxagd._results import canvas, curves
+from jaxagd._results.result import SweepResult
+from jaxagd._sweep.sweep import sweep
 from jaxagd.data import Dataset
 
 
@@ -34,23 +34,23 @@ def reproduce(
         result.save(out / f"{job.name}.npz")
         rows += _rows(job, result)
         yield out / f"{job.name}.npz", result
-    plot.save(figure(name, rows), out / f"{name}.png")
+    canvas.save(figure(name, rows), out / f"{name}.png")
     yield out / f"{name}.png", None
 
 
-def figure(name: str, rows: list[plot.Row]) -> plot.Figure:
+def figure(name: str, rows: list[curves.Row]) -> curves.Figure:
     experiment = EXPERIMENTS[name]
-    return plot.grid(
+    return curves.grid(
         rows, title=experiment.title, level_name=experiment.level_name, colours=COLOURS
     )
 
 
-def _rows(job: Sweep, result: SweepResult) -> list[plot.Row]:
+def _rows(job: Sweep, result: SweepResult) -> list[curves.Row]:
     median = f"median of {result.status.shape[-1]} runs, 10–90% band"
     if job.row_title:
-        return [plot.Row(result, result.methods, f"{job.row_title}\n{median}")]
+        return [curves.Row(result, result.methods, f"{job.row_title}\n{median}")]
     return [
-        plot.Row(result, list(PLAIN), "one run, no noise reduction", run=0),
-        plot.Row(result, list(CALMED), "one run, with noise reduction", run=0),
-        plot.Row(result, list(CALMED), median),
+        curves.Row(result, list(PLAIN), "one run, no noise reduction", run=0),
+        curves.Row(result, list(CALMED), "one run, with noise reduction", run=0),
+        curves.Row(result, list(CALMED), median),
     ]

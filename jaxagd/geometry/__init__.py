@@ -10,6 +10,7 @@ from jaxagd.geometry._entropic import entropic_simplex
 from jaxagd.geometry._l1_ball import l1_ball
 from jaxagd.geometry._l1_penalty import l1_penalty
 from jaxagd.geometry._l2_ball import l2_ball
+from jaxagd.geometry._metric import metric
 from jaxagd.geometry._simplex import simplex
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "l1_ball",
     "l1_penalty",
     "l2_ball",
+    "metric",
     "simplex",
 ]

@@ -20,7 +20,11 @@ class Box(ConvexSet):
         return tree.spread(self.lower, x), tree.spread(self.upper, x)
 
     def prox(self, x: PyTree, scale: Scalar) -> PyTree:
-        return jax.tree.map(jnp.clip, x, *self.limits(x))
+        def clip(leaf: Array, lower: Array, upper: Array) -> Array:
+            # Traced limits may cross, and then nothing is feasible.
+            return jnp.clip(leaf, jnp.where(lower <= upper, lower, jnp.nan), upper)
+
+        return jax.tree.map(clip, x, *self.limits(x))
 
     def support(self, direction: PyTree) -> Array:
         def term(slope: Array, lower: Array, upper: Array) -> Array:

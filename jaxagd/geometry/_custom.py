@@ -5,10 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.node import static
+from jaxagd._core.snapshot import Snapshot, snapshots_taken
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet, Geometry
 
@@ -36,15 +37,18 @@ class _Cached(Geometry):
 
 
 class Projection(_Cached, ConvexSet):
-    fn: PointMap = static()
+    fn: Snapshot
+
+    def project(self, x: PyTree) -> PyTree:
+        return self.prox(checks.floats("x", x), 0.0)
 
     def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return checks.matches("The projection fn", self.fn(x), x)
 
 
 class Proximal(_Cached):
-    fn: Callable[[PyTree, Array], PyTree] = static()
-    value: Callable[[PyTree], Scalar] = static()
+    fn: Snapshot
+    value: Snapshot
     has_penalty: ClassVar[bool] = True
 
     def prox(self, x: PyTree, scale: Scalar) -> PyTree:
@@ -62,10 +66,10 @@ class Proximal(_Cached):
 
 
 class MirrorMap(Geometry):
-    forward: PointMap = static()
-    backward: PointMap = static()
-    length: Callable[[PyTree], Array] | None = static()
-    dual_length: Callable[[PyTree], Array] | None = static()
+    forward: Snapshot
+    backward: Snapshot
+    length: Snapshot | None
+    dual_length: Snapshot | None
     norm: ClassVar[str] = "custom"
 
     def start(self, x: PyTree) -> PyTree:
@@ -93,7 +97,7 @@ def from_projection(fn: PointMap) -> ConvexSet:
     >>> non_negative.project([-1.0, 2.0]).tolist()
     [0.0, 2.0]
     """
-    return Projection(checks.function("fn", fn))
+    return Projection(_live("fn", fn))
 
 
 def from_prox(
@@ -107,7 +111,7 @@ def from_prox(
 
     >>> ridge = from_prox(lambda x, scale: x / (1 + scale), lambda x: jnp.sum(x**2) / 2)
     """
-    return Proximal(checks.function("prox", prox), checks.function("value", value))
+    return Proximal(_live("prox", prox), _live("value", value))
 
 
 def from_mirror_map(
@@ -132,6 +136,22 @@ def from_mirror_map(
     """
     if (norm is None) != (dual_norm is None):
         raise ValueError("Give both norm and dual_norm, or neither.")
-    checks.function("to_dual", to_dual)
-    checks.function("to_primal", to_primal)
-    return MirrorMap(to_dual, to_primal, norm, dual_norm)
+    norms = (norm and _live("norm", norm), dual_norm and _live("dual_norm", dual_norm))
+    return MirrorMap(_live("to_dual", to_dual), _live("to_primal", to_primal), *norms)
+
+
+def _live(name: str, function: Callable) -> Snapshot:
+    return Snapshot.live(checks.function(name, function))
+
+
+def fixed_at(geometry: Geometry, x: PyTree) -> Geometry:
+    """The geometry, with any user's functions in it fixed as they are now, for points like x."""
+    match geometry:
+        case Projection():
+            return snapshots_taken(geometry, fn=(x,))
+        case Proximal():
+            return snapshots_taken(geometry, fn=(x, np.ones((), tree.dtype(x))), value=(x,))
+        case MirrorMap():
+            names = ("forward", "backward", "length", "dual_length")
+            return snapshots_taken(geometry, **dict.fromkeys(names, (x,)))
+    return geometry

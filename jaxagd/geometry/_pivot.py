@@ -1,4 +1,4 @@
-"""The threshold behind the simplex and l1-ball projections, found exactly and without sorting."""
+"""The threshold behind the simplex and l1-ball projections, found exactly."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,9 @@ from jax import Array, lax
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree, Scalar
+
+# Up to this size, comparing every pair of entries takes fewer launches than sorting them.
+_LARGEST_PAIRWISE = 512
 
 
 def positive_part(x: PyTree) -> PyTree:
@@ -16,14 +19,13 @@ def positive_part(x: PyTree) -> PyTree:
 def lower_to_mass(x: PyTree, mass: Scalar, guess: PyTree) -> tuple[PyTree, Array]:
     """x − τ and τ, for the τ at which the positive entries of x − τ add up to `mass`.
 
-    Michelot's iteration: the τ of any trial support lies below the true one, and dropping the
-    entries under it raises τ until the support settles. The positive entries of `guess` are the
-    first trial, so a guess from the previous step usually settles at once.
+    The τ of any trial support lies below the true one. A CPU iterates from the support of `guess`.
+    An accelerator would wait for the host at each turn, so it tries every support at once.
     """
     # The entries that matter lie within `mass` of the largest, so this subtraction is exact.
     top = lax.stop_gradient(tree.largest(x))
     x = tree.shift(x, -top)
-    cut = _settled_cut(*lax.stop_gradient((x, mass, guess)))
+    cut = _cut(*lax.stop_gradient((x, jnp.asarray(mass, top.dtype), guess)))
     return tree.shift(x, -(threshold := _with_derivative(cut, x, mass))), top + threshold
 
 
@@ -35,16 +37,34 @@ def _threshold(x: PyTree, mass: Scalar, scores: PyTree, cut: Scalar) -> tuple[Ar
     return (held - mass) / size, size
 
 
-def _settled_cut(x: PyTree, mass: Scalar, guess: PyTree) -> Array:
+@jax.jit
+def _cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
+    return lax.platform_dependent(x, mass, guess, cpu=_settled_cut, default=_highest_cut)
+
+
+def _highest_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
+    leaves = [leaf.ravel().astype(mass.dtype) for leaf in jax.tree.leaves(x)]
+    entries = jnp.concatenate([*leaves, jnp.zeros(0, mass.dtype)])
+    if entries.size <= _LARGEST_PAIRWISE:
+        kept = entries >= entries[:, None]
+        held, sizes = jnp.where(kept, entries, 0).sum(1), kept.sum(1, mass.dtype)
+    else:
+        held = jnp.cumsum(-jnp.sort(-entries))
+        sizes = jnp.arange(1, entries.size + 1, dtype=mass.dtype)
+    return jnp.max((held - mass) / sizes, initial=-jnp.inf)
+
+
+def _settled_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
+    """Michelot's iteration. A guess from the previous step usually settles at once."""
+
     def tighten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, size, _ = carry
         raised, new_size = _threshold(x, mass, x, cut)
         return raised, new_size, (new_size < size) & (raised > cut)
 
     cut = jnp.maximum(_threshold(x, mass, guess, 0)[0], -mass)
-    return lax.while_loop(
-        lambda c: c[2], tighten, (cut, jnp.full_like(cut, jnp.inf), jnp.asarray(True))
-    )[0]
+    start = tree.varying((cut, jnp.full_like(cut, jnp.inf), jnp.asarray(True)))
+    return lax.while_loop(lambda carry: carry[2], tighten, start)[0]
 
 
 @jax.custom_jvp

@@ -4,10 +4,10 @@ Every model works in `solve` and `sweep`, and `model.variance(problem)` gives Eâ
 known. Where it is not, methods that need it estimate it as they run.
 """
 
-from jaxagd.noise._additive import bias, decaying, gaussian, heavy_tailed, uniform
+from jaxagd.noise._additive import bias, decaying, gaussian, heavy_tailed, multiplicative, uniform
 from jaxagd.noise._base import Noise
 from jaxagd.noise._oracles import adversarial, inexact, oracle
-from jaxagd.noise._sampled import minibatch, private
+from jaxagd.noise._sampled import minibatch, private, variance_reduced
 
 __all__ = [
     "Noise",
@@ -18,7 +18,9 @@ __all__ = [
     "heavy_tailed",
     "inexact",
     "minibatch",
+    "multiplicative",
     "oracle",
     "private",
     "uniform",
+    "variance_reduced",
 ]

@@ -15,6 +15,8 @@ from jaxagd.geometry import Geometry
 from jaxagd.noise import _random
 from jaxagd.noise._base import Noise, Objective, is_zero
 
+_LEAST_SHARE = 0.99  # of its stated variance, that heavy-tailed noise delivers
+
 
 @functools.cache
 def _mean_squared_maximum(size: int) -> float:
@@ -79,6 +81,17 @@ class Uniform(Additive):
         return None if unit is None else unit * self.level**2
 
 
+def _delivered_share(degrees: Scalar) -> Array:
+    """The share of Student's variance that is left when U takes only 2²³ values.
+
+    Near 2 degrees of freedom, much of the variance lies further out than any of them reaches. This
+    is the mean of U^(−2/ν) over those values, with an integral for all but the first terms.
+    """
+    power, terms = 2 / jnp.asarray(degrees), 64
+    head = jnp.sum(tree.like(np.arange(terms) + 0.5, power) ** -power)
+    return 1 + 2 ** (23 * (power - 1)) * ((1 - power) * head - terms ** (1 - power)) / power
+
+
 class HeavyTailed(Additive):
     """Bailey's formula: √(ν(U^(−2/ν) − 1))·cos(πV) is Student's t for uniform U and V."""
 
@@ -94,12 +107,24 @@ class HeavyTailed(Additive):
     def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
         def standardised(exponential: Array, cosine: Array) -> Array:
             degrees = tree.like(self.degrees, cosine)
-            return jnp.sqrt((degrees - 2) * jnp.expm1(exponential / degrees)) * cosine
+            return jnp.sqrt(boost * (degrees - 2) * jnp.expm1(exponential / degrees)) * cosine
 
+        boost = jnp.maximum(_LEAST_SHARE / _delivered_share(self.degrees), 1).astype(np.float32)
         return jax.tree.map(standardised, *sample)
 
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return tree.size(problem.x0) * self.level**2 if problem.geometry.norm == "l2" else None
+
+
+class Multiplicative(Gaussian):
+    def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
+        exact = problem.gradient(x)
+        return tree.add_scaled(
+            exact, self.level * tree.root(tree.squared_norm(exact) / tree.size(x)), sample
+        )
+
+    def variance(self, problem: Objective, step: Scalar = 1) -> None:
+        return None
 
 
 class Bias(Additive):
@@ -125,6 +150,11 @@ def gaussian(std: Scalar) -> Noise:
     return Gaussian(checks.non_negative("The noise std", std))
 
 
+def multiplicative(level: Scalar) -> Noise:
+    """Normal noise in proportion to the gradient: E‖η‖² = level²·‖∇f(x)‖², in the l2 norm."""
+    return Multiplicative(checks.non_negative("The noise level", level))
+
+
 def decaying(std: Scalar, power: Scalar = 1.0) -> Noise:
     """Gaussian noise whose variance at step k is std²/k^power in each coordinate."""
     return Decaying(checks.non_negative("The noise std", std), checks.non_negative("power", power))
@@ -136,7 +166,10 @@ def uniform(bound: Scalar) -> Noise:
 
 
 def heavy_tailed(std: Scalar, degrees: Scalar = 3.0) -> Noise:
-    """Student's t noise with `degrees` of freedom, scaled to standard deviation `std`."""
+    """Student's t noise with `degrees` of freedom, scaled to standard deviation `std`.
+
+    Its tails end where 24 random bits do. Below 2.8 degrees it is scaled up to make good that loss.
+    """
     degrees = checks.number("degrees", degrees, lambda x: x > 2, "above 2, for a finite variance")
     return HeavyTailed(checks.non_negative("The noise std", std), degrees)
 

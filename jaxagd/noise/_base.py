@@ -22,6 +22,8 @@ class Objective(Protocol):
 
     def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree: ...
 
+    def rows(self, index: Array) -> tuple: ...
+
 
 class Noise(Node):
     """A source of inexact gradients.
@@ -51,6 +53,10 @@ class Noise(Node):
     def smoothness(self, problem: Objective) -> Scalar | None:
         """The L that methods must use with these gradients."""
         return problem.smoothness
+
+    def data_share(self, problem: Objective) -> float:
+        """The rows that one gradient touches, as a share of the data."""
+        return 1.0
 
     def is_exact(self, problem: Objective) -> bool:
         """Whether the gradients are known to have no error. Raises if `problem` does not suit."""

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.node import static
+from jaxagd._core.snapshot import Snapshot, snapshots_taken
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import Noise, Objective, is_zero
 
 
 class Oracle(Noise):
-    fn: Callable[..., PyTree] = static()
+    fn: Snapshot
     known_variance: Scalar | None
 
     def draw(self, key: Array, problem: Objective) -> Array:
@@ -27,6 +27,14 @@ class Oracle(Noise):
 
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return self.known_variance
+
+
+def fixed_for(noise: Noise | None, problem: Objective) -> Noise | None:
+    """The model, with a user's oracle in it fixed as it is now."""
+    if not isinstance(noise, Oracle):
+        return noise
+    key = _random.as_key(np.zeros(2, np.uint32))
+    return snapshots_taken(noise, fn=(key, problem.x0, *problem.args))
 
 
 class Adversarial(Noise):
@@ -61,7 +69,7 @@ class ShiftedPoint(Noise):
     def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
         direction = jax.tree.map(tree.like, sample, x)
         squared = self.delta / problem.smoothness / problem.geometry.squared_norm(direction)
-        return problem.gradient(tree.add_scaled(x, jnp.sqrt(squared), direction))
+        return problem.gradient(tree.add_scaled(x, tree.root(squared), direction))
 
     def smoothness(self, problem: Objective) -> Scalar:
         return 2 * problem.smoothness
@@ -104,7 +112,7 @@ def oracle(fn: Callable[..., PyTree], variance: Scalar | None = None) -> Noise:
     True
     """
     known = None if variance is None else checks.non_negative("variance", variance)
-    return Oracle(checks.function("fn", fn), known)
+    return Oracle(Snapshot.live(checks.function("fn", fn)), known)
 
 
 def adversarial(delta: Scalar) -> Noise:

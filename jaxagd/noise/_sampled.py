@@ -1,22 +1,26 @@
 """Gradients from some of the rows of a data problem."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.node import static
+from jaxagd._core.node import is_opaque, static
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._additive import gaussian_variance
 from jaxagd.noise._base import Noise, Objective
 
 
-def _row_count(problem: Objective, batch_size: int | None) -> int:
-    lengths = [len(leaf) for leaf in jax.tree.leaves(problem.args) if jnp.ndim(leaf)]
+def row_count(problem: Objective, batch_size: int | None = None) -> int:
+    arrays = jax.tree.leaves(problem.args, is_leaf=is_opaque)
+    lengths = [len(array) for array in arrays if getattr(array, "shape", ())]
     if not lengths:
         raise ValueError(
-            "minibatch and private noise need a problem with rows of data. Use "
+            "Noise that samples rows needs a problem with rows of data. Use "
             "Problem(fun, x0, args=(X, y)), where fun is a mean over the rows."
         )
     if batch_size is not None and batch_size > lengths[0]:
@@ -24,26 +28,35 @@ def _row_count(problem: Objective, batch_size: int | None) -> int:
     return lengths[0]
 
 
-def _take(problem: Objective, index: Array) -> tuple:
-    rows = _row_count(problem, None)
-
-    def take(leaf: Array) -> Array:
-        return jnp.asarray(leaf)[index] if jnp.shape(leaf)[:1] == (rows,) else leaf
-
-    return jax.tree.map(take, problem.args)
+def _check_rows(problem: Objective, batch_size: int | None) -> int:
+    """An array that is as long as the data by chance would be sampled, and one row broadcasts."""
+    rows = row_count(problem, batch_size)
+    if rows > 1 and any(rows in leaf.shape for leaf in jax.tree.leaves(problem.x0)):
+        try:
+            index = np.zeros(rows + 1, np.int32)
+            jax.eval_shape(lambda: problem.gradient(problem.x0, problem.rows(index)))
+        except TypeError as error:
+            raise ValueError(
+                f"Every array in args with {rows} entries is sampled as data, and fun fails on "
+                "that. Let fun capture those that are not data, or give them a leading axis of 1."
+            ) from error
+    return rows
 
 
 class Minibatch(Noise):
     batch_size: int = static()
 
     def draw(self, key: Array, problem: Objective) -> Array:
-        return _random.distinct_rows(key, _row_count(problem, self.batch_size), self.batch_size)
+        return _random.distinct_rows(key, row_count(problem, self.batch_size), self.batch_size)
 
     def gradient(self, problem: Objective, x: PyTree, sample: Array, step: Array) -> PyTree:
-        return problem.gradient(x, _take(problem, sample))
+        return problem.gradient(x, problem.rows(sample))
+
+    def data_share(self, problem: Objective) -> float:
+        return self.batch_size / row_count(problem, self.batch_size)
 
     def is_exact(self, problem: Objective) -> bool:
-        return _row_count(problem, self.batch_size) == self.batch_size
+        return _check_rows(problem, self.batch_size) == self.batch_size
 
 
 class Private(Noise):
@@ -52,11 +65,11 @@ class Private(Noise):
     batch_size: int | None = static()
 
     def _std(self, problem: Objective) -> Scalar:
-        rows = _row_count(problem, self.batch_size)
+        rows = row_count(problem, self.batch_size)
         return self.noise_multiplier * self.clip_norm / (self.batch_size or rows)
 
     def draw(self, key: Array, problem: Objective) -> tuple[Array, PyTree]:
-        rows = _row_count(problem, self.batch_size)
+        rows = row_count(problem, self.batch_size)
         if self.batch_size is None:
             return jnp.arange(rows), _random.normal(key, problem.x0)
         index = _random.distinct_rows(_random.fold_in(key, 0), rows, self.batch_size)
@@ -64,18 +77,77 @@ class Private(Noise):
 
     def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
         def clipped(row: Array) -> PyTree:
-            gradient = problem.gradient(x, _take(problem, row[None]))
-            length = jnp.sqrt(tree.squared_norm(gradient))
+            gradient = problem.gradient(x, problem.rows(row[None]))
+            length = tree.root(tree.squared_norm(gradient))
             return tree.scale(self.clip_norm / jnp.maximum(length, self.clip_norm), gradient)
 
         index, normal = sample
         mean = jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(clipped)(index))
         return tree.add_scaled(mean, self._std(problem), normal)
 
+    def data_share(self, problem: Objective) -> float:
+        return self.batch_size / row_count(problem) if self.batch_size else 1.0
+
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         if self.batch_size is not None:
             return None
         return gaussian_variance(self._std(problem), problem.geometry, problem.x0)
+
+    def is_exact(self, problem: Objective) -> bool:
+        _check_rows(problem, self.batch_size)
+        return False
+
+
+class Anchor(NamedTuple):
+    point: PyTree
+    gradient: PyTree  # on all the rows
+    count: Array  # type: ignore[assignment]
+
+
+class VarianceReduced(Minibatch):
+    """A driver keeps the anchor, and puts it here for the step."""
+
+    row_smoothness: Scalar | None = None  # the largest L of a single row, where it is known
+    anchor: Anchor | None = None
+
+    def draw(self, key: Array, problem: Objective) -> Any:
+        """The rows, and whether the anchor moves before this step."""
+        coin = _random.uniform(_random.fold_in(key, 0), np.zeros(()))
+        return super().draw(key, problem), jnp.abs(coin) < self.chance(problem)
+
+    def chance(self, problem: Objective) -> float:
+        return self.batch_size / row_count(problem)
+
+    def gradient(self, problem: Objective, x: PyTree, sample: Any, step: Array) -> PyTree:
+        anchor = self.anchor or Anchor(problem.x0, problem.gradient(problem.x0), jnp.int32(1))
+        rows = problem.rows(sample[0])
+        change = tree.sub(problem.gradient(x, rows), problem.gradient(anchor.point, rows))
+        return tree.add_scaled(anchor.gradient, 1, change)
+
+    def smoothness(self, problem: Objective) -> Scalar | None:
+        """A batch is less smooth than the whole."""
+        if self.row_smoothness is None or problem.smoothness is None:
+            return None
+        unsampled = 1 - self.chance(problem)
+        return problem.smoothness + unsampled * self.row_smoothness / self.batch_size
+
+    def data_share(self, problem: Objective) -> float:
+        return 2 * self.chance(problem)
+
+
+def variance_reduced(batch_size: int) -> Noise:
+    """The loopless SVRG estimate: ∇f_batch(x) − ∇f_batch(w) + ∇f(w), for an anchor w.
+
+    Before each step, with a chance of batch_size/rows, the anchor moves to the method's answer and
+    takes a full gradient. The error vanishes as both near the optimum. Rows are sampled as in
+    `minibatch`, and a step touches three batches of them on average.
+
+    >>> X = jax.random.normal(jax.random.key(0), (200, 3))
+    >>> problem = ja.problems.logistic(X, X[:, 0] > X[:, 1] ** 2, ridge=0.01)
+    >>> ja.solve(problem, noise=variance_reduced(8), steps=3000, tol=1e-6).status.name
+    'CONVERGED'
+    """
+    return VarianceReduced(checks.count("batch_size", batch_size))
 
 
 def minibatch(batch_size: int) -> Noise:

@@ -5,6 +5,6 @@ convexity and their optimal value, which SciPy computes when it is first needed.
 """
 
 from jaxagd.problems._cycle import cycle
-from jaxagd.problems._linear import least_squares, logistic
+from jaxagd.problems._linear import huber, least_squares, logistic, multinomial
 
-__all__ = ["cycle", "least_squares", "logistic"]
+__all__ = ["cycle", "huber", "least_squares", "logistic", "multinomial"]

@@ -1,198 +1,184 @@
-"""Least squares and logistic regression."""
+"""Linear models: least squares, Huber's loss, and logistic regression with two classes or more."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxagd._core import checks, tree
+from jaxagd._core import checks
+from jaxagd._core.tree import Scalar
 from jaxagd.geometry._base import Geometry, or_euclidean
-from jaxagd.problems._problem import Insight, Problem, Shortcut
+from jaxagd.problems import _spectrum, _table
+from jaxagd.problems._gram import Gram
+from jaxagd.problems._losses import Huber, Logistic, Loss, Multinomial, Squares
+from jaxagd.problems._problem import Insight, Problem, built_in, insight_into
+from jaxagd.problems._sparse import Sparse
 
-
-def _dot(left: Any, right: Any) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
-def _apply(matrix: Array, w: Array) -> Array:
-    """matrix @ w. With w on the left, a batch of runs comes out first and needs no transpose."""
-    return jnp.tensordot(w, matrix, (0, 1), precision=lax.Precision.HIGHEST)
-
-
-def _squares_value(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    return (jnp.mean((_apply(X, w) - y) ** 2) + jnp.sum(ridge * w**2)) / 2
-
-
-def _squares_gradient(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    return _dot(_apply(X, w) - y, X) / len(y) + ridge * w
-
-
-def _logistic_value(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    margins = jnp.where(y > 0, 1, -1) * _apply(X, w)
-    return jnp.mean(jax.nn.softplus(-margins)) + jnp.sum(ridge * w**2) / 2
-
-
-def _logistic_gradient(w: Array, X: Array, y: Array, ridge: Array) -> Array:
-    signs = jnp.where(y > 0, 1, -1)
-    return _dot(-signs * jax.nn.sigmoid(-signs * _apply(X, w)), X) / len(y) + ridge * w
-
-
-class Gram(Shortcut):
-    """Tall least squares at a cost that does not depend on the number of rows."""
-
-    covariance: Array
-    moment: Array
-    # The loss is ‖factor·w − target‖²/2. From the covariance it would cancel near a good fit.
-    factor: Array
-    target: Array
-    ridge: Array
-
-    @classmethod
-    def of(cls, X: Any, y: Any, ridge: Any) -> "Gram":
-        stacked: Any
-        dot: Callable[[Any, Any], Any]
-        if checks.is_traced((X, y)):
-            # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
-            stacked, dot = jnp.column_stack([X, y]), _dot
-        else:
-            stacked = np.linalg.qr(np.column_stack([X, y]).astype(np.float64), mode="r")
-            dot = np.matmul
-        factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
-        parts = (dot(factor.T, factor), dot(target, factor), factor, target, ridge)
-        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts))
-
-    def value(self, x: Array) -> Array:
-        residual = _apply(self.factor, x) - self.target
-        return (jnp.sum(residual**2) + jnp.sum(self.ridge * x**2)) / 2
-
-    def gradient(self, x: Array) -> Array:
-        return _dot(x, self.covariance) - self.moment + self.ridge * x
-
-
-def _checked_data(X: Any, y: Any, ridge: Any) -> tuple[Any, Any, Any]:
-    """Arrays of one float dtype, on the host unless they are traced."""
-    X, y = checks.arrays("X", _stacked("X", X)), checks.arrays("y", _stacked("y", y))
-    if jnp.ndim(X) != 2 or 0 in X.shape:
-        raise ValueError(f"X must be a table of shape (rows, features), got {jnp.shape(X)}.")
-    if jnp.shape(y) != X.shape[:1]:
-        raise ValueError(
-            f"y must have shape {X.shape[:1]}, as X has {len(X)} rows; got {jnp.shape(y)}."
-        )
-    if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
-        raise TypeError("X and y must be real, not complex.")
-    floating = [part for part in (X, y) if jnp.issubdtype(part.dtype, jnp.floating)]
-    kind = tree.dtype(floating[0]) if floating else jnp.result_type(float)
-    X, y, ridge = (
-        part.astype(kind) if checks.is_traced(part) else np.asarray(part, kind)
-        for part in (X, y, _checked_ridge(ridge, X.shape[1]))
-    )
-    return checks.all_finite("X", X), checks.all_finite("y", y), ridge
-
-
-def _checked_ridge(ridge: Any, columns: int) -> Any:
-    ridge = _stacked("ridge", ridge)
-    if not np.ndim(ridge):
-        return checks.non_negative("ridge", ridge)
-    if ridge.shape != (columns,):
-        raise ValueError(f"ridge must be one number or {columns}, got shape {ridge.shape}.")
-    return checks.non_negative_entries("ridge", ridge)
-
-
-def _stacked(name: str, value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        raise TypeError("Sparse matrices are not supported. Pass X.toarray().")
-    if not isinstance(value, list | tuple):
-        return value
-    try:
-        return jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths.") from None
-
-
-def _curvature(X: Any, geometry: Geometry) -> tuple[Any, Any]:
-    """The extremes of XᵀX/rows: the least in the l2 norm, the largest in the geometry's."""
-    rows, columns = X.shape
-    xp: Any = jnp if checks.is_traced(X) else np
-    dot: Callable[[Any, Any], Any] = _dot if xp is jnp else np.matmul
-    rounding = 8 * float(np.finfo(X.dtype).eps)
-    X = lax.stop_gradient(X) if xp is jnp else X.astype(np.float64)
-    spectrum = xp.linalg.eigvalsh((dot(X.T, X) if rows >= columns else dot(X, X.T)) / rows)
-    # Certificates divide by the least eigenvalue, so rounding must not inflate it.
-    least = xp.maximum(spectrum[0] - rounding * spectrum[-1], 0) if rows >= columns else 0.0
-    largest = xp.max(xp.mean(X**2, axis=0)) if geometry.norm == "l1" else spectrum[-1]
-    return least, xp.where(largest > 0, largest, 1)
+_STATE_COPIES = 20  # arrays like x, or like its scores, that a solver holds
 
 
 def _linear_problem(
-    functions: tuple[Callable, Callable],
-    data: tuple[Any, Any, Any],
+    loss: type[Loss],
+    table: _table.Table,
+    y: Any,
+    ridge: Any,
     geometry: Geometry | None,
-    loss_curvature: tuple[float, float],
-    insight: Insight,
+    *constants: Any,
+    classes: tuple[int, ...] = (),
 ) -> Problem:
-    X, _, ridge = data
-    geometry = or_euclidean(geometry)
-    least, largest = _curvature(X, geometry)
-    problem = Problem(
-        functions[0],
-        np.zeros(X.shape[1], X.dtype),
-        args=tuple(map(jnp.asarray, data)),
-        grad=functions[1],
-        smoothness=None if geometry.norm == "custom" else loss_curvature[1] * largest + ridge.max(),
-        strong_convexity=loss_curvature[0] * least + ridge.min(),
-        geometry=geometry,
+    (X, weights, _), geometry = table, or_euclidean(geometry)
+    (rows, columns), kind = X.shape, X.dtype
+    size = _STATE_COPIES * (rows + columns) * int(np.prod(classes)) * kind.itemsize
+    _table.check_memory(f"A model of shape {(columns, *classes)} on {rows:,} rows", size)
+    y, ridge = (
+        checks.all_finite("y", _table.cast(y, kind)),
+        _table.checked_ridge(ridge, columns, kind),
     )
-    problem._insight = insight
-    return problem
+    shortcut = None
+    if (
+        loss is Squares
+        and rows > columns
+        and not (isinstance(X, Sparse) or checks.is_traced(weights))
+    ):
+        shortcut = Gram.of(X, y, ridge, weights)
+    low, high = loss.curvature_range
+    least, largest = _spectrum.extremes(table, geometry, wants_least=low > 0)
+    smoothness = None if largest is None else high * largest + ridge.max()
+    extras = (weights, *(_table.cast(c, kind) for c in constants))
+    args = (X, y, ridge, *(extras if constants or weights is not None else ()))
+    return built_in(
+        (loss.value, loss.gradient),
+        np.zeros((columns, *classes), kind),
+        jax.tree.map(_on_device, args),
+        (smoothness, low * least + ridge.min()),
+        geometry,
+        Insight(shortcut, _optimal_value, loss),
+    )
 
 
-def _squares_optimum(problem: Problem) -> float:
+def _on_device(array: Any) -> jax.Array:
+    """A copy, since the caller may write to a NumPy array."""
+    return array if isinstance(array, jax.Array) else jax.device_put(np.array(array, order="C"))
+
+
+def _optimal_value(problem: Problem) -> float:
     from jaxagd.problems import _reference
 
-    return _reference.ridge_value(problem.args, problem.geometry)
+    return _reference.linear_value(problem)
 
 
-def _logistic_optimum(problem: Problem) -> float:
-    from jaxagd.problems import _reference
-
-    return _reference.logistic_value(problem.args, problem.geometry, problem.x0)
+def row_smoothness(problem: Problem) -> Scalar | None:
+    """The largest smoothness of a single row's loss, for a linear model in the l2 norm."""
+    loss = insight_into(problem).loss
+    if loss is None or problem.geometry.norm != "l2":
+        return None
+    X, _, _, weights, *_ = (*problem.args, None)
+    return loss.curvature_range[1] * _spectrum.largest_row(X, weights)
 
 
 def least_squares(
-    X: ArrayLike, y: ArrayLike, *, ridge: ArrayLike = 0.0, geometry: Geometry | None = None
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    ridge: ArrayLike = 0.0,
+    geometry: Geometry | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> Problem:
-    """mean((Xw − y)²)/2 + ridge·‖w‖²/2. Its `args` are (X, y, ridge).
+    """mean((Xw − y)²)/2 + ridge·‖w‖²/2. Its `args` begin with (X, y, ridge).
 
-    `ridge` may also hold a weight for each feature.
+    Args:
+        X: The features, [rows, features]: an array, a DataFrame, or a SciPy or JAX sparse matrix.
+        y: The targets.
+        ridge: One number, or one for each feature.
+        geometry: From `jaxagd.geometry`. None is unconstrained.
+        sample_weight: Makes the mean a weighted one. A weight of 0 leaves a row out.
 
     >>> round(least_squares([[1], [1]], [0, 2]).optimal_value, 6)
     0.5
     """
-    data = _checked_data(X, y, ridge)
-    rows, columns = data[0].shape
-    insight = Insight(Gram.of(*data) if rows > columns else None, _squares_optimum, True)
-    return _linear_problem((_squares_value, _squares_gradient), data, geometry, (1, 1), insight)
+    y = _table.numbers("y", y)
+    return _linear_problem(Squares, _table.checked_table(X, y, sample_weight), y, ridge, geometry)
+
+
+def huber(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    delta: Scalar = 1.0,
+    ridge: ArrayLike = 0.0,
+    geometry: Geometry | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Problem:
+    """`least_squares`, but a residual r beyond `delta` costs only delta·(|r| − delta/2).
+
+    >>> ja.solve(huber([[1], [1], [1]], [0, 0, 100])).x.round(4).tolist()
+    [0.5]
+    """
+    y, delta = _table.numbers("y", y), checks.positive("delta", delta)
+    table = _table.checked_table(X, y, sample_weight)
+    return _linear_problem(Huber, table, y, ridge, geometry, delta)
 
 
 def logistic(
-    X: ArrayLike, y: ArrayLike, *, ridge: ArrayLike = 0.0, geometry: Geometry | None = None
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    ridge: ArrayLike = 0.0,
+    geometry: Geometry | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> Problem:
-    """The mean log loss + ridge·‖w‖²/2, for y in {0, 1} or {−1, 1}. Its `args` are (X, y, ridge).
+    """The mean log loss + ridge·‖w‖²/2, for y in {0, 1} or {−1, 1}.
+
+    The arguments are those of `least_squares`. Other labels raise an error, or end a run as
+    `DIVERGED` if they are traced.
 
     >>> round(logistic([[1], [1]], [0, 1]).optimal_value, 4)
     0.6931
     """
-    data = _checked_data(X, y, ridge)
-    if not checks.is_traced(data[1]):
-        labels = np.unique(data[1]).tolist()
-        if not (set(labels) <= {0, 1} or set(labels) <= {-1, 1}):
-            raise ValueError(f"y must hold labels in {{0, 1}} or {{-1, 1}}, but has {labels[:6]}.")
-    functions, insight = (
-        (_logistic_value, _logistic_gradient),
-        Insight(None, _logistic_optimum, True),
-    )
-    return _linear_problem(functions, data, geometry, (0, 0.25), insight)
+    y = _table.numbers("y", y)
+    table = _table.checked_table(X, y, sample_weight)
+    y = checks.all_finite("y", _table.cast(y, table.X.dtype))
+    is_binary = ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
+    if checks.is_traced(y):
+        y = jnp.where(is_binary, y, jnp.nan)
+    elif not is_binary:
+        labels = np.unique(y).tolist()
+        raise ValueError(f"y must hold labels in {{0, 1}} or {{-1, 1}}, but has {labels[:6]}.")
+    return _linear_problem(Logistic, table, y, ridge, geometry)
+
+
+def multinomial(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    ridge: ArrayLike = 0.0,
+    geometry: Geometry | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Problem:
+    """The mean cross-entropy of softmax(Xw) + ridge·‖w‖²/2. w is [features, classes].
+
+    The classes are the sorted labels in y, which may be numbers or text. They set the shape of w,
+    so y cannot be traced. The other arguments are those of `least_squares`.
+
+    >>> problem = multinomial(jnp.eye(3), ["c", "a", "b"], ridge=0.1)
+    >>> ja.solve(problem).x.argmax(axis=1).tolist()
+    [2, 0, 1]
+    """
+    if checks.is_traced(y):
+        raise TypeError(
+            "y sets the number of classes, so it cannot be traced. Close over it, and choose rows "
+            "with sample_weight."
+        )
+    labels = _table.as_array("y", y)
+    if labels.dtype.kind == "f":
+        checks.all_finite("y", labels)
+    try:
+        classes, numbers = np.unique(labels, return_inverse=True)
+    except TypeError:
+        raise TypeError("y has labels that are missing, or of mixed types.") from None
+    if len(classes) < 2:
+        raise ValueError(f"y needs at least two classes, but has {classes.tolist()}.")
+    table = _table.checked_table(X, numbers, sample_weight)
+    return _linear_problem(Multinomial, table, numbers, ridge, geometry, classes=(len(classes),))

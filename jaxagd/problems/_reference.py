@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -14,8 +14,16 @@ from jaxagd.geometry._box import Box
 from jaxagd.geometry._l1_ball import L1Ball
 from jaxagd.geometry._l1_penalty import L1Penalty
 from jaxagd.geometry._l2_ball import L2Ball
+from jaxagd.geometry._metric import Metric
 from jaxagd.geometry._simplex import Simplex
+from jaxagd.problems._losses import Logistic, Squares
+from jaxagd.problems._problem import Problem, insight_into
+from jaxagd.problems._sparse import Sparse
+from jaxagd.problems._table import transposed_times
 
+_MOST_DENSE_WORK = 1e9
+_MOST_ITERATIONS = 200_000
+_UNSETTLED = "The optimal value did not settle, so small gaps are unreliable."
 Matrix: TypeAlias = np.ndarray
 Vector: TypeAlias = np.ndarray
 
@@ -26,25 +34,86 @@ def least_squares_value(A: Matrix, b: Vector, geometry: Geometry) -> float:
     return float(np.sum((A @ w - b) ** 2) / 2 + _penalty(w, geometry))
 
 
-def ridge_value(data: tuple, geometry: Geometry) -> float:
+def linear_value(problem: Problem) -> float:
+    X, loss, geometry = problem.args[0], insight_into(problem).loss, problem.geometry
+    geometry = Euclidean() if isinstance(geometry, Metric) else geometry
+    is_large = isinstance(X, Sparse) and X.shape[0] * X.shape[1] ** 2 > _MOST_DENSE_WORK
+    if is_large or loss not in (Squares, Logistic):
+        with _on_host_in_float64():
+            return _iterated_value(problem, geometry)
+    data = (X.toarray() if isinstance(X, Sparse) else X, *problem.args[1:3])
     X, y, ridge = (np.asarray(part, np.float64) for part in data)
-    return least_squares_value(*_with_ridge(X / len(y) ** 0.5, y / len(y) ** 0.5, ridge), geometry)
+    shares = np.asarray(problem.args[3] if problem.args[3:] else np.ones(len(y)), float) / len(y)
+    if loss is Logistic:
+        return _logistic_value(X, y, ridge, shares, geometry, np.asarray(problem.x0, float))
+    root = np.sqrt(shares)
+    return least_squares_value(*_with_ridge(root[:, None] * X, root * y, ridge), geometry)
 
 
-def logistic_value(data: tuple, geometry: Geometry, start: Any) -> float:
+def _iterated_value(problem: Problem, geometry: Geometry) -> float:
+    """Where no direct solver applies: SciPy's trust-region Newton, or else proximal gradients."""
+
+    def widen(leaf: Any) -> Any:
+        return jax.numpy.asarray(np.asarray(leaf), float if leaf.dtype.kind == "f" else None)
+
+    x0, args, loss = *jax.tree.map(widen, (problem.x0, problem.args)), insight_into(problem).loss
+    value, gradient = (jax.jit(function) for function in (loss.value, loss.gradient))
+    if not isinstance(geometry, Euclidean):
+        step = (
+            1 / float(problem.smoothness)
+            if geometry.norm == "l2"
+            else 1 / x0.size / problem.smoothness
+        )
+        x = _proximal_gradients(lambda w: gradient(w, *args), geometry, x0, step)
+        return float(value(x, *args) + geometry.penalty(x))
+    lengths = transposed_times(args[0], np.full(len(args[1]), 1 / len(args[1])), True) + args[2]
+    scale = np.broadcast_to(np.where(lengths > 0, lengths, 1) ** -0.5, x0.shape[::-1]).T.ravel()
+    curve = jax.jit(lambda w, v, args: jax.jvp(lambda u: loss.gradient(u, *args), (w,), (v,))[1])
+
+    def point(z: Vector) -> Matrix:
+        return (scale * z).reshape(x0.shape)
+
+    found = optimize.minimize(
+        lambda z: float(value(point(z), *args)),
+        np.zeros(x0.size),
+        jac=lambda z: scale * np.ravel(gradient(point(z), *args)),
+        hessp=lambda z, v: scale * np.ravel(curve(point(z), point(v), args)),
+        method="trust-ncg",
+        options={"gtol": 1e-11, "maxiter": 2000, "max_trust_radius": np.inf},
+    )
+    if np.linalg.norm(found.jac) > 1e-6 * max(1, abs(found.fun) ** 0.5):
+        warnings.warn(_UNSETTLED, stacklevel=2)
+    return float(found.fun)
+
+
+def _proximal_gradients(gradient: Callable, geometry: Geometry, x: Any, step: float) -> Any:
+    prox, ahead, age = jax.jit(geometry.prox), np.asarray(x), 0
+    for _ in range(_MOST_ITERATIONS):
+        new = np.asarray(prox(ahead - step * np.asarray(gradient(ahead)), step))
+        if np.linalg.norm(new - ahead) <= 1e-14 * np.linalg.norm(new):
+            return new
+        age = 0 if np.vdot(ahead - new, new - np.asarray(x)) > 0 else age + 1
+        x, ahead = new, new + age / (age + 3) * (new - np.asarray(x))
+    warnings.warn(_UNSETTLED, stacklevel=2)
+    return x
+
+
+def _logistic_value(
+    X: Matrix, y: Vector, ridge: Vector, shares: Vector, geometry: Geometry, w: Vector
+) -> float:
     """Proximal Newton: each step solves a weighted least-squares problem in the geometry."""
-    X, y, ridge, w = (np.asarray(part, np.float64) for part in (*data, start))
+    X, y, shares = (part[shares > 0] for part in (X, y, shares))
     signed = np.where(y > 0, 1, -1)[:, None] * X
 
     def value(w: Vector) -> float:
-        return np.logaddexp(0, -signed @ w).mean() + (ridge * w) @ w / 2 + _penalty(w, geometry)
+        return shares @ np.logaddexp(0, -signed @ w) + (ridge * w) @ w / 2 + _penalty(w, geometry)
 
     best = np.inf  # A float32 start may be infeasible by rounding, so its value does not count.
     for _ in range(100):
         margins = signed @ w
         errors = special.expit(-margins)
-        root = np.sqrt(np.maximum(errors * special.expit(margins), 1e-18) / len(y))
-        model = _with_ridge(root[:, None] * signed, root * margins + errors / root / len(y), ridge)
+        root = np.sqrt(np.maximum(errors * special.expit(margins), 1e-18) * shares)
+        model = _with_ridge(root[:, None] * signed, root * margins + errors / root * shares, ridge)
         direction = _minimise(*model, geometry) - w
         trials = (w + direction / 2**halvings for halvings in range(30))
         w = next((trial for trial in trials if value(trial) < best), w)
@@ -63,7 +132,11 @@ def _with_ridge(A: Matrix, b: Vector, ridge: Vector) -> tuple[Matrix, Vector]:
 
 @contextlib.contextmanager
 def _on_host_in_float64() -> Iterator[None]:
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        device = jax.local_devices()[0]
+    with jax.enable_x64(True), jax.default_device(device):
         yield
 
 
@@ -154,11 +227,11 @@ def _douglas_rachford(A: Matrix, b: Vector, geometry: Geometry) -> Vector:
     z = np.zeros(A.shape[1])
     with _on_host_in_float64():
         prox = jax.jit(geometry.prox)
-        for _ in range(200_000):
+        for _ in range(_MOST_ITERATIONS):
             w = np.asarray(prox(z, scale))
             move = resolvent @ (2 * w - z + pull) - w
             z = z + move
             if np.linalg.norm(move) <= 1e-13 * (np.linalg.norm(z) + np.linalg.norm(w)):
                 return w
-    warnings.warn("The optimal value did not settle, so small gaps are unreliable.", stacklevel=2)
+    warnings.warn(_UNSETTLED, stacklevel=2)
     return w

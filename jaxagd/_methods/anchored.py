@@ -1,0 +1,59 @@
+"""What `auto` is under variance reduction: momentum that leans on the anchor, as in Katyusha.
+
+It is AGD+ in which the anchor w takes the place of the running average::
+
+    x = w + θ·(v − w),    v ← v − g/(θ·L),    y = w + θ·(v − w)
+
+Near w the gradient's error is small. θ falls each time that the anchor moves to y.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.base import Method, Setting
+
+
+class AnchoredState(NamedTuple):
+    y: PyTree
+    anchor: PyTree
+    dual: PyTree
+    gain: Array  # 1/θ
+
+
+class AnchoredMomentum(Method):
+    chance: Scalar  # that the anchor moves, at each step
+
+    def init(self, x0: PyTree, setting: Setting) -> AnchoredState:
+        return AnchoredState(x0, x0, setting.geometry.to_dual(x0), jnp.ones((), tree.dtype(x0)))
+
+    def query(self, state: AnchoredState, setting: Setting, phase: int) -> PyTree:
+        return tree.mix(state.anchor, setting.geometry.to_primal(state.dual), 1 / state.gain)
+
+    def update(
+        self, state: AnchoredState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
+    ) -> AnchoredState:
+        dual = setting.geometry.advance(state.dual, gradient, state.gain * setting.step_size)
+        moved = state._replace(dual=dual)
+        return moved._replace(y=self.query(moved, setting, phase))
+
+    def anchored(self, state: AnchoredState, gradient: PyTree, setting: Setting) -> AnchoredState:
+        """The state once the anchor has moved to y, where the full gradient is as given."""
+        geometry, y = setting.geometry, state.y
+        ahead = geometry.to_primal(state.dual)
+        climb = (
+            tree.dot(gradient, tree.sub(ahead, y)) + geometry.penalty(ahead) - geometry.penalty(y)
+        )
+        # Beyond this gain, a strongly convex problem would only oscillate.
+        pull = setting.strong_convexity * setting.step_size / self.chance
+        most = jnp.where(pull > 0, jnp.maximum(tree.root(tree.ratio(1, pull)), 1), jnp.inf)
+        onward = AnchoredState(y, y, state.dual, jnp.minimum(state.gain + 0.5, most))
+        fresh = AnchoredState(y, y, geometry.to_dual(y), jnp.maximum(state.gain / 2, 1))
+        new = tree.where(climb > 0, fresh, onward)
+        return new._replace(y=self.query(new, setting, 0))
+
+    def weight(self, state: AnchoredState, setting: Setting) -> Array:
+        return state.gain

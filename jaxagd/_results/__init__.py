@@ -1,0 +1,1 @@
+"""What a sweep returned: statistics, plots and files."""

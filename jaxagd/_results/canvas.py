@@ -1,0 +1,114 @@
+"""What every figure shares: colours, panels, ticks, the legend and saving."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullLocator
+
+from jaxagd._results import files
+from jaxagd._results.runs import Runs, rounding_floor
+from jaxagd._results.summary import printable, worst_for_nan
+
+# Okabe and Ito's colour-blind-safe set, with a wine red in place of their faint yellow.
+PALETTE = ("#000000", "#E69F00", "#009E73", "#0072B2", "#CC79A7", "#D55E00", "#56B4E9", "#882255")
+LARGEST_DRAWN = 1e30
+_DASHES = ("-", "--", "-.")
+_LOG_RANGE = 30  # A metric that spans more than this factor gets a logarithmic axis.
+
+
+class Quantity:
+    """The gap or a metric, as it can be drawn."""
+
+    def __init__(self, runs: Runs, metric: str | None) -> None:
+        if metric is None:
+            self._values, self._floor, self.is_log = runs.gap, rounding_floor(runs), True
+            self.label = f"f − {'lowest f seen' if runs.optimal_value is None else 'f*'}"
+            return
+        if metric not in runs.metrics:
+            raise ValueError(f"y must be None or one of {list(runs.metrics)}, got {metric!r}.")
+        self._values, self.label = worst_for_nan(runs.metrics[metric]), printable(metric)
+        least, most = self._values.min(), self._values[np.isfinite(self._values)].max(initial=0)
+        self.is_log = bool(0 < _LOG_RANGE * least < most)
+        self._floor = -LARGEST_DRAWN
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.clipped(self._values[index])
+
+    def clipped(self, values: Any) -> np.ndarray:
+        return np.clip(values, self._floor, LARGEST_DRAWN).astype(float)
+
+
+def style(index: int) -> dict[str, Any]:
+    dashes = _DASHES[index // len(PALETTE) % len(_DASHES)]
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes}
+
+
+def panels(rows: int, columns: int, entries: int, managed: bool) -> tuple[Figure, np.ndarray]:
+    """With room for a legend of so many entries. A `managed` figure belongs to pyplot."""
+    legend_rows = -(-entries // max(2, columns + 1))
+    size = (max(3.3 * columns, 6), 2.7 * rows + 0.6 + 0.22 * max(legend_rows, 2))
+    if managed:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def finish(axes: Axes, spans: list[tuple[float, float]], failures: list[str]) -> None:
+    """Fits the y axis to the spans, and notes the runs that diverged."""
+    low, high = min(low for low, _ in spans), max(high for _, high in spans)
+    if axes.get_yscale() == "log":
+        axes.set_ylim(low / 2, high * 2)
+    elif low < high < LARGEST_DRAWN:
+        axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+    text = "\n".join(failures)
+    axes.text(0.03, 0.03, text, transform=axes.transAxes, fontsize=8, parse_math=False)
+    axes.grid(alpha=0.25)
+    axes.tick_params(labelsize=9)
+    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+        if axis.get_scale() == "log":
+            # Minor ticks are most of the drawing time. A short axis gets more major ones instead.
+            axis.set_minor_locator(NullLocator())
+            axis.set_major_formatter(_tick_label)
+            if high < 100 * low:
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+
+
+def _tick_label(value: float, _: float) -> str:
+    """ASCII. Many fonts lack superscripts, and typesetting takes longer than the curves."""
+    if 1e-2 <= value <= 1e4:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:.3e}".split("e")
+    return f"{float(mantissa):g}e{int(exponent)}"
+
+
+def add_legend(figure: Figure, handles: dict[str, Line2D], columns: int) -> None:
+    placeholders = ["x"] * len(handles)  # matplotlib hides a label that starts with "_".
+    options: dict[str, Any] = {"ncols": max(2, min(len(handles), columns + 1)), "frameon": False}
+    legend = figure.legend(handles.values(), placeholders, loc="outside lower center", **options)
+    for text, label in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=printable(label), parse_math=False, usetex=False)
+
+
+def file_format(path: str | os.PathLike) -> str:
+    kind = Path(path).suffix.lstrip(".").lower() or "png"
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(
+            f"Cannot save a figure as {path}. Use a suffix such as .png, .pdf or .svg."
+        )
+    return kind
+
+
+def save(figure: Figure, path: str | os.PathLike) -> None:
+    kind = file_format(path)
+    if files.is_writer():
+        with files.atomic_write(path) as file:
+            figure.savefig(file, format=kind, dpi=110)

@@ -1,0 +1,182 @@
+"""What a sweep returns, and its file format."""
+
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxagd._core import checks
+from jaxagd._methods.base import MAX_RESTARTS
+from jaxagd._results import files
+from jaxagd._results.best import best
+from jaxagd._results.compare import Comparison, compare
+from jaxagd._results.runs import Runs
+from jaxagd._results.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SweepResult(Runs):
+    """The outcome of `sweep`, in NumPy arrays.
+
+    Attributes:
+        methods: The labels of the methods.
+        noise_levels: The noise levels.
+        steps: The recorded steps, ascending.
+        values: The objective, [method, level, run, record]. Infinite where it was not finite.
+        restart_steps: The step after which each of the two restarts came, or −1,
+            [method, level, run, 2].
+        status: `Status.MAX_STEPS` or `Status.DIVERGED`, [method, level, run].
+        settings: The sweep's arguments, seed and library versions, as JSON data.
+        metrics: Each metric, [method, level, run, record].
+        gradient_calls: The gradients used by each recorded step, probes included, as a mean over
+            the runs, [method, level, record]. NaN in a file of format 1.
+        passes: The same for the rows touched, in passes over the data.
+        gap: `values` − f*. If `optimal_value` is None, the lowest of `values` stands in for f*.
+        optimal_value: f*, or None if the problem does not know it.
+    """
+
+    def best(self) -> "SweepResult":
+        """The result with each `grid` replaced by its best setting at each noise level.
+
+        The first half of the runs choose, by the mean final value, and the result holds the other
+        half, so that tuning does not flatter it. `settings["chosen"]` has the choices. It warns
+        if one lies at the edge of its grid.
+        """
+        return best(self)
+
+    def compare(self, first: str, second: str) -> Comparison:
+        """The mean final gap of one method over another's: `.ratio`, `.low` and `.high` [level].
+
+        The 95% interval is a bootstrap over pairs of runs, which share their noise. A diverged run
+        has an infinite gap, and is counted in `.diverged` and in a warning.
+        """
+        return compare(self, first, second)
+
+    def steps_to(self, gap: float) -> np.ndarray:
+        """The first recorded step at or below a gap, [method, level, run], or infinity."""
+        reached = self.gap <= checks.non_negative("gap", gap)
+        return np.where(reached.any(-1), self.steps[reached.argmax(-1)], np.inf)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A tidy table, with a row for each method, level, run and recorded step."""
+        from jaxagd._results.frame import to_frame
+
+        return to_frame(self)
+
+    def summary(self) -> Summary:
+        """The final gap of each method and level, as a table that prints and exports."""
+        return summarise(self)
+
+    def plot(
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        bounds: Mapping[str, ArrayLike] | None = None,
+        x: str = "step",
+        y: str | None = None,
+    ) -> "Figure":
+        """Draws the median gap and its 10–90% band, with a panel for each noise level.
+
+        Args:
+            path: Where to save the figure. Without it, the figure is left to `pyplot.show`.
+            bounds: Labelled curves to draw as well, as from `jaxagd.bounds`, each of shape
+                [record] or [level, record].
+            x: "step", "gradient_calls" or "passes"; or a keyword of a `grid`, to draw the final
+                gap against its values.
+            y: A metric to draw in place of the gap.
+        """
+        from jaxagd._results import canvas, curves, tuning
+
+        if x in curves.AXES:
+            figure = curves.sweep_figure(self, bounds or {}, x, y, managed=path is None)
+        else:
+            figure = tuning.figure(self, x, y, managed=path is None)
+        if path is not None:
+            canvas.save(figure, path)
+        return figure
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Writes an npz file for `load`, atomically. With several processes, process 0 writes."""
+        if not files.is_writer():
+            return
+        arrays = {
+            "format_version": FORMAT_VERSION,
+            "methods": np.array(self.methods),
+            "noise_levels": np.array(self.noise_levels),
+            "optimal_value": np.nan if self.optimal_value is None else self.optimal_value,
+            "settings": json.dumps(self.settings),
+            "metric_names": np.array(list(self.metrics), str),
+            **{f"metric_{index}": values for index, values in enumerate(self.metrics.values())},
+            **{name: getattr(self, name) for name in (*_ARRAYS, *_COSTS)},
+        }
+        files.write_npz(path, arrays)
+
+    def __repr__(self) -> str:
+        return f"SweepResult of {self.status.shape[-1]} runs:\n{self.summary()}"
+
+    def __reduce__(self) -> tuple:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["_find_optimal_value"] = functools.partial(_identity, self.optimal_value)
+        return SweepResult, tuple(fields.values())
+
+
+_ARRAYS = ("steps", "values", "restart_steps", "status")
+_COSTS = ("gradient_calls", "passes")
+
+
+def _identity(value: float | None) -> float | None:
+    return value
+
+
+def load(path: str | os.PathLike) -> SweepResult:
+    """Reads a file that `SweepResult.save` wrote, with this or any earlier release."""
+    try:
+        arrays = files.read_npz(path)
+        version = int(arrays["format_version"])
+        if version <= FORMAT_VERSION:
+            return _from_arrays(arrays if version > 1 else _from_version_1(arrays))
+    except (KeyError, ValueError, TypeError) as error:
+        reason = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or is not a saved sweep: {reason}.") from error
+    raise ValueError(
+        f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release "
+        "reads. Upgrade jaxagd."
+    )
+
+
+def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    unknown = np.full((*arrays["status"].shape[:2], arrays["steps"].size), np.nan)
+    return arrays | dict.fromkeys(_COSTS, unknown) | {"metric_names": np.array([], str)}
+
+
+def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
+    steps, values, restart_steps, status = (arrays[name] for name in _ARRAYS)
+    methods, levels = tuple(map(str, arrays["methods"])), tuple(map(float, arrays["noise_levels"]))
+    lanes = (len(methods), len(levels), *status.shape[2:3])
+    metrics = {str(name): arrays[f"metric_{i}"] for i, name in enumerate(arrays["metric_names"])}
+    costs = [arrays[name] for name in _COSTS]
+    expected = [
+        (status, lanes),
+        (restart_steps, (*lanes, MAX_RESTARTS)),
+        *((array, (*lanes, len(steps))) for array in (values, *metrics.values())),
+        *((array, (*lanes[:2], len(steps))) for array in costs),
+    ]
+    if not values.size or any(array.shape != shape for array, shape in expected):
+        raise ValueError("its arrays do not fit together")
+    optimum = float(arrays["optimal_value"])
+    find = functools.partial(_identity, None if np.isnan(optimum) else optimum)
+    settings = json.loads(str(arrays["settings"]))
+    return SweepResult(
+        methods, levels, steps, values, restart_steps, status, settings, find, metrics, *costs
+    )

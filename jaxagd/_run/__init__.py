@@ -1,0 +1,1 @@
+"""One run of a method: its step, its scan, its step sizes and its status."""

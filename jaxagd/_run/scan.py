@@ -1,0 +1,145 @@
+"""A stretch of one run as scans of static length, so that an accelerator never waits for the host.
+
+The outer scan takes a block of steps a turn. It draws their noise at once, runs them in an
+unrolled inner scan, and picks the recorded answers from their stack.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree
+from jaxagd._run.record import Metrics, Reading, bytes_of, read, row
+from jaxagd._run.runner import Runner, RunState
+
+NO_STEP = np.iinfo(np.int32).max
+_LONGEST_BLOCK = 200
+_MOST_UNROLLED = 5
+_BLOCK_BYTES = 2**18  # of one run's stacked answers
+_KEPT_BYTES = 2**22  # of one run's answers that wait to be read
+
+
+class Blocks(NamedTuple):
+    """The static shape of a scan. It may run past the last step by less than a block."""
+
+    count: int  # type: ignore[assignment]
+    length: int
+    slots: int  # the most records in one block
+    # Where records are rare, reading `slots` answers a block would be wasted work. Small answers
+    # are then kept and read at the end, and large ones are read in a branch.
+    reads: str  # "always", "at the end" or "in a branch"
+
+    @property
+    def steps(self) -> int:
+        return self.count * self.length
+
+    def held_bytes(self, x: PyTree, records: int) -> int:
+        """Of one run's answers, stacked or kept."""
+        return bytes_of(x) * (self.length + self.slots + records * (self.reads == "at the end"))
+
+
+class Stretch(NamedTuple):
+    state: RunState
+    answer: PyTree  # at the last recorded step of the last block
+    readings: Reading
+    work: Any  # `RunState.extra_work` at each record
+
+
+def plan_blocks(record: np.ndarray, x: PyTree) -> Blocks:
+    steps, size = int(record[-1]), bytes_of(x)
+    longest = int(np.clip(_BLOCK_BYTES // size, 1, min(_LONGEST_BLOCK, steps)))
+    dividing = (n for n in range(longest, longest // 4, -1) if steps % n == 0)
+    length = next(dividing, math.ceil(steps / math.ceil(steps / longest)))
+    count = math.ceil(steps / length)
+    slots = int(np.unique((record - 1) // length, return_counts=True)[1].max())
+    if count * slots <= 2 * len(record):
+        return Blocks(count, length, slots, "always")
+    fits = size * len(record) <= _KEPT_BYTES
+    return Blocks(count, length, slots, "at the end" if fits else "in a branch")
+
+
+@jax.jit
+def take_step(runner: Runner, state: RunState, step: Array, samples: tuple, key: Array) -> RunState:
+    """Jitted, since batching a traced program takes a fraction of the time of tracing a batch."""
+    return runner.step(state, step, samples, key)[0]
+
+
+def _run_block(runner: Runner, state: RunState, key: Array, done: Array, length: int) -> tuple:
+    def scan(unroll: int, fenced: bool) -> tuple:
+        def step(state: RunState, inputs: tuple) -> tuple[RunState, tuple]:
+            state = take_step(runner, state, *inputs, key)
+            state = jax.tree.map(_fence, state) if fenced else state
+            return state, (state.method.y, state.extra_work)
+
+        return lax.scan(step, state, inputs, unroll=unroll)
+
+    steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
+    inputs = (steps, runner.source.draw_block(key, done, length))
+    # Unrolling shares a loop's bookkeeping launches among steps. A CPU has none to save. Fences
+    # save launches, except beside a probe (counted by benchmarks/launches.py).
+    unroll = next((n for n in range(_MOST_UNROLLED, 3, -1) if length % n == 0), _MOST_UNROLLED)
+    return lax.platform_dependent(
+        cpu=lambda: scan(1, False), default=lambda: scan(unroll, state.variance is None)
+    )
+
+
+def _fence(leaf: Array) -> Array:
+    """Keeps XLA from computing an array again in each unrolled step that follows from it."""
+    return lax.optimization_barrier(leaf) if leaf.ndim else leaf
+
+
+def run_blocks(
+    runner: Runner,
+    metrics: Metrics,
+    state: RunState,
+    key: Array,
+    done: Array,
+    record: Array,
+    blocks: Blocks,
+) -> Stretch:
+    """The steps after the first `done`. `record` ascends, and may end in `NO_STEP`s."""
+    read_all = jax.vmap(functools.partial(read, runner.problem, metrics))
+    keep = (lambda answers: answers) if blocks.reads == "at the end" else read_all
+    padded = jnp.concatenate([record, jnp.full(blocks.slots, NO_STEP, record.dtype)])
+
+    def blank(rows: int) -> tuple:
+        answers = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), state.method.y)
+        work = jax.tree.map(lambda a: jnp.zeros(rows, a.dtype), state.extra_work)
+        return tree.varying((tree.zeros_like(jax.eval_shape(keep, answers)), work), state)
+
+    def run_block(carry: tuple, done: Array) -> tuple[tuple, None]:
+        state, _, slot, kept = carry
+        state, stack = _run_block(runner, state, key, done, blocks.length)
+        offsets = lax.dynamic_slice_in_dim(padded, slot, blocks.slots) - done - 1
+        due = jnp.sum(offsets < blocks.length, dtype=jnp.int32)
+        # Spare slots repeat the last record, which the next block overwrites.
+        offsets = jnp.minimum(
+            offsets[jnp.clip(jnp.arange(blocks.slots), 0, due - 1)], blocks.length - 1
+        )
+        answers, work = jax.tree.map(lambda a: a[offsets], stack)
+        if blocks.reads == "in a branch":
+            rows = lax.cond(due > 0, keep, lambda _: blank(blocks.slots)[0], answers)
+        else:
+            rows = keep(answers)
+        kept = jax.tree.map(
+            lambda a, new: lax.dynamic_update_slice_in_dim(a, new, slot, 0), kept, (rows, work)
+        )
+        return (state, row(answers, blocks.slots - 1), slot + due, kept), None
+
+    starts = done + blocks.length * jnp.arange(blocks.count, dtype=jnp.int32)
+    carry = (state, state.method.y, jnp.int32(0), blank(len(padded)))
+    state, answer, _, kept = lax.scan(run_block, carry, starts)[0]
+    rows, work = jax.tree.map(lambda a: a[: len(record)], kept)
+    return Stretch(state, answer, read_all(rows) if blocks.reads == "at the end" else rows, work)
+
+
+def restart_steps(runner: Runner, state: RunState) -> Array:
+    """Without those that came after the last step, in the rest of its block."""
+    steps = runner.rule.restart_steps(state.method)
+    return jnp.where(steps > runner.horizon, -1, steps)

@@ -1,0 +1,102 @@
+"""One run, recorded."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxagd._core import checks
+from jaxagd._core.node import Node
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.base import Method
+from jaxagd._run import scan
+from jaxagd._run.keys import words_of_run
+from jaxagd._run.record import Metrics, checked_metrics, recorded_steps
+from jaxagd._run.runner import Runner, checked_runner
+from jaxagd._run.status import StatusField, judged
+from jaxagd.noise import Noise
+from jaxagd.noise._random import as_key
+from jaxagd.problems._problem import Problem
+
+
+class Trajectory(Node):
+    """What `simulate` returns. It is a pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        steps: The recorded steps, ascending.
+        values: The objective at each. Infinite where it was not finite.
+        metrics: Each metric at each.
+        x: The answer after the last step.
+        restart_steps: The step after which each of the two restarts came, or −1.
+        status: `Status.MAX_STEPS` or `Status.DIVERGED`.
+    """
+
+    steps: Array
+    values: Array
+    metrics: dict[str, Array]
+    x: PyTree
+    restart_steps: Array
+    status: Any = StatusField()
+
+
+def simulate(
+    problem: Problem,
+    method: Method,
+    *,
+    steps: int = 1000,
+    noise: Noise | None = None,
+    seed: Scalar = 0,
+    run: Scalar = 0,
+    record: str | Sequence[int] = "log",
+    metrics: Mapping[str, Callable[[PyTree], Scalar]] | None = None,
+) -> Trajectory:
+    """One run of a sweep, as a scan of static length.
+
+    It works under `jit`, `vmap` and `shard_map`. `grad` goes through the iterations, so a step
+    size or a noise level can be learnt.
+
+    Args:
+        problem: What to minimise.
+        method: The update rule.
+        steps: The steps to take. A Python integer.
+        noise: From `jaxagd.noise`. None gives exact gradients.
+        seed: An integer or a JAX key. It may be traced.
+        run: Which run of a sweep with this seed to repeat. It may be traced.
+        record: "log" (about 30 steps per factor of ten), "all", or a list of steps. The last step
+            is always included.
+        metrics: Labelled functions from the answer to a number, recorded beside the objective.
+
+    >>> def final(run):
+    ...     noise = ja.noise.gaussian(1e-3)
+    ...     return simulate(ja.problems.cycle(), ja.agd_plus(2), noise=noise, run=run).values[-1]
+    >>> jax.vmap(final)(jnp.arange(3)).round(2).tolist()
+    [-0.49, -0.49, -0.49]
+    """
+    steps = checks.count("steps", steps)
+    runner = dataclasses.replace(checked_runner(problem, method, noise, steps), reversible=True)
+    recorded = recorded_steps(record, steps)
+    return _simulate(
+        runner,
+        checked_metrics(metrics, problem),
+        words_of_run(seed, run),
+        recorded.astype(np.int32),
+        scan.plan_blocks(recorded, problem.x0),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="blocks")
+def _simulate(
+    runner: Runner, metrics: Metrics, key_words: Array, record: Array, blocks: scan.Blocks
+) -> Trajectory:
+    key = as_key(key_words)
+    start = runner.init(key)
+    end = scan.run_blocks(runner, metrics, start, key, jnp.int32(0), record, blocks)
+    ceiling = runner.ceiling(runner.setting(start, 1).step_size, key)
+    values, status = judged(end.readings.value, jnp.where(runner.has_nan, -jnp.inf, ceiling))
+    restart_steps = scan.restart_steps(runner, end.state)
+    return Trajectory(record, values, end.readings.metrics, end.answer, restart_steps, status)

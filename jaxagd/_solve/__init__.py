@@ -1,0 +1,1 @@
+"""Solving to a tolerance, with a certificate and a derivative."""

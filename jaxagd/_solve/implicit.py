@@ -1,0 +1,127 @@
+"""Derivatives of a minimiser, from its optimality condition instead of the iterations.
+
+The condition is x = P(x − s·∇f(x)), where P is the proximal map. With J the Jacobian of P and H
+the Hessian, a change b in its right side moves x by the solution of (I − J + s·J·H)·dx = b.
+The rules below are traced only when a derivative is asked for.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree
+from jaxagd._solve import linear_system
+from jaxagd._solve.linear_system import LinearMap
+from jaxagd.geometry._metric import Metric
+from jaxagd.problems._problem import Problem
+
+_LARGEST_DENSE_SYSTEM = 1000
+
+
+@jax.custom_jvp
+def minimiser(problem: Problem, x: PyTree, step: Array) -> PyTree:
+    """x, as a function of the problem. A step of NaN makes the derivative NaN."""
+    return x
+
+
+@jax.custom_jvp
+def minimum(problem: Problem, x: PyTree, step: Array, value: Array) -> Array:
+    """The value at the minimiser x, as a function of the problem."""
+    return value
+
+
+def _minimiser_rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    problem, _, step = primals
+    x = minimiser(*primals)
+    push = _along(tangents[0], problem, lambda p: _descend(p, x, p.gradient(x), step))
+    flat, unravel = ravel_pytree(push)
+    return x, unravel(_solve(problem, x, step, flat))
+
+
+def _minimum_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The envelope theorem. It needs no linear solve, so the minimiser need not be unique."""
+    problem, x, step, _ = primals
+    gradient = problem.gradient(x)
+
+    def value(changed: Problem) -> Array:
+        moved = tree.sub(*(_descend(p, x, gradient, step) for p in (changed, problem)))
+        return changed.value(tree.add_scaled(x, 1, moved))
+
+    return minimum(*primals), _along(tangents[0], problem, value)
+
+
+minimiser.defjvp(_minimiser_rule, symbolic_zeros=True)
+minimum.defjvp(_minimum_rule, symbolic_zeros=True)
+
+
+def _along(tangent: Problem, problem: Problem, function: Callable[[Problem], PyTree]) -> PyTree:
+    """The derivative of function(problem), through only the leaves that change."""
+    leaves, structure = jax.tree.flatten(problem)
+    changes = dict(enumerate(jax.tree.leaves(tangent)))
+    changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
+
+    def of_changed(changed: dict) -> PyTree:
+        return function(structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
+
+
+def _has_prox(problem: Problem) -> bool:
+    geometry = problem.geometry
+    return geometry.norm != "custom" or isinstance(geometry, Metric)
+
+
+def _descend(problem: Problem, x: PyTree, gradient: PyTree, step: Array) -> PyTree:
+    if not _has_prox(problem):
+        return problem.geometry.descend(x, gradient, step)
+    return problem.geometry.prox(tree.add_scaled(x, -step, gradient), step)
+
+
+def _solve(problem: Problem, x: PyTree, step: Array, rhs: Array) -> Array:
+    flat, unravel = ravel_pytree(x)
+
+    def linearised(function: Callable[[PyTree], PyTree], at: Array) -> LinearMap:
+        return jax.linearize(lambda u: ravel_pytree(function(unravel(u)))[0], at)[1]
+
+    is_small = rhs.size <= _LARGEST_DENSE_SYSTEM
+    if not _has_prox(problem):
+        image = linearised(lambda u: _descend(problem, u, problem.gradient(u), step), flat)
+        solve = linear_system.direct if is_small else linear_system.gmres
+        return lax.custom_linear_solve(lambda v: v - image(v), rhs, solve, solve)
+    target = flat - step * ravel_pytree(problem.gradient(x))[0]
+    hessian = linearised(problem.gradient, flat)
+    jacobian = linearised(lambda u: problem.geometry.prox(u, step), target)
+
+    def matvec(v: Array) -> Array:
+        # In this order, a small curvature is not lost beside the identity.
+        return (v - jacobian(v)) + step * jacobian(hessian(v))
+
+    if is_small:
+        return lax.custom_linear_solve(matvec, rhs, linear_system.direct, linear_system.direct)
+    return lax.custom_linear_solve(
+        matvec, rhs, *_by_symmetry(jacobian, lambda v: step * hessian(v))
+    )
+
+
+def _by_symmetry(jacobian: LinearMap, curvature: LinearMap) -> tuple[Callable, Callable]:
+    """The solve and its transpose. With dx = b + J·w, the system for w is symmetric."""
+
+    def symmetric(w: Array) -> Array:
+        image = jacobian(w)
+        return jacobian(w - image + curvature(image))
+
+    def inverse(source: Array) -> Array:
+        return jacobian(linear_system.conjugate_gradients(symmetric, jacobian(source), source))
+
+    def solve(matvec: LinearMap, rhs: Array) -> Array:
+        return linear_system.checked(matvec, rhs + inverse(rhs - curvature(rhs)), rhs)
+
+    def solve_transposed(vecmat: LinearMap, rhs: Array) -> Array:
+        pulled = inverse(rhs)
+        return linear_system.checked(vecmat, rhs + pulled - curvature(pulled), rhs)
+
+    return solve, solve_transposed

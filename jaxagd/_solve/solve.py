@@ -1,0 +1,139 @@
+"""One run of a method."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxagd._core import checks, tree
+from jaxagd._core.node import Node
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.auto import auto
+from jaxagd._methods.base import Method
+from jaxagd._run.keys import words_of_run
+from jaxagd._run.runner import Runner, checked_runner
+from jaxagd._run.status import Status, StatusField
+from jaxagd._solve import implicit, loop
+from jaxagd.noise import Noise
+from jaxagd.noise._random import as_key
+from jaxagd.problems._frames import has_frames
+from jaxagd.problems._problem import Problem, auxiliary
+
+
+class Solution(Node):
+    """What `solve` returns. It is a pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        x: The answer. After a NaN, the last finite one.
+        value: The objective at x, with any penalty.
+        steps: The steps taken. After a NaN, the step that met it.
+        gradient_calls: The gradients that the run used, with those of line searches, probes and
+            `tol` checks. The two that only judge the finished run are left out.
+        status: A `Status`, or an integer array of them under `jit` and `vmap`.
+        certificate: An upper bound on `value` − f*, or infinity if the problem allows none.
+        history: With `history=True`, the objective after each step, and NaN past the last
+            (under `jax_debug_nans`, the last value).
+        aux: With `has_aux=True`, the auxiliary value at x.
+    """
+
+    x: PyTree
+    value: Array
+    steps: Array
+    gradient_calls: Array
+    status: Any = StatusField()
+    certificate: Array
+    history: Array | None
+    aux: PyTree = None
+
+    @property
+    def message(self) -> str:
+        """How a single run ended, at which step, and what to do about it."""
+        status = Status(int(self.status))
+        return f"{status.name} at step {int(self.steps)}. {status.message}"
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    steps: int = 1000,
+    tol: Scalar | None = None,
+    noise: Noise | None = None,
+    seed: Scalar = 0,
+    history: bool = False,
+) -> Solution:
+    """Minimises a problem. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives of `x` and `value`, with respect to the problem's data and geometry, come from the
+    optimality condition, so they are right once the run has converged. One that cannot be computed
+    is NaN.
+
+    Args:
+        problem: What to minimise.
+        method: By default `auto()`, which a built-in linear model with exact gradients runs in a
+            metric of its own.
+        steps: The most steps to take. A Python integer.
+        tol: Stop once the certificate is at most this. Where the certificate is infinite, stop
+            once the gradient mapping ‖x − prox(x − ∇f(x)/L)‖·L is. Checks use the exact gradient.
+        noise: From `jaxagd.noise`. None gives exact gradients.
+        seed: An integer or a JAX key. The noise is that of run 0 in a sweep with this seed.
+        history: Whether to record the objective after every step.
+
+    >>> problem = ja.problems.cycle(geometry=ja.geometry.simplex())
+    >>> solution = solve(problem, tol=1e-5)
+    >>> solution.status.name, round(float(solution.value), 4)
+    ('CONVERGED', -0.35)
+    """
+    steps = checks.count("steps", steps)
+    runner = checked_runner(problem, auto() if method is None else method, noise, steps)
+    if tol is not None:
+        tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
+    preconditioned = method is None and runner.noise is None and has_frames(problem)
+    return _solve(
+        runner,
+        words_of_run(seed, 0),
+        tol,
+        steps if history else 0,
+        preconditioned,
+        jax.config.values["jax_debug_nans"],
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _solve(
+    live: Runner,
+    key_words: Array,
+    tol: Array | None,
+    history_length: int,
+    preconditioned: bool,
+    avoids_nan: bool,
+) -> Solution:
+    runner, tol = lax.stop_gradient((live, tol))
+    problem, key = runner.problem, as_key(key_words)
+    start = loop.begin(runner, key, history_length, preconditioned)
+    end = loop.run(runner, key, tol, start)
+    x = loop.answer(runner, end)
+    value, step_size = problem.value(x), loop.plain_step_size(runner, end)
+    ceiling = runner.ceiling(loop.plain_step_size(runner, start), key)
+    stable = end.is_finite & jnp.isfinite(value) & ~runner.has_nan
+    stable &= end.converged | ~(value > ceiling)
+    status = jnp.where(end.converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    bound = jnp.where(stable, loop.gap_bound(problem, end, x, problem.gradient(x)), jnp.inf)
+    history = end.history
+    if history is not None:
+        was_taken = jnp.arange(history_length, dtype=jnp.int32) < end.steps
+        history = jnp.where(was_taken, history, value if avoids_nan else jnp.nan)
+    step_size = jnp.where(stable, step_size, jnp.nan)
+    x = implicit.minimiser(live.problem, x, step_size)
+    return Solution(
+        x=x,
+        value=implicit.minimum(live.problem, x, step_size, value),
+        steps=end.steps,
+        gradient_calls=end.steps * runner.rule.phases + end.state.extra_calls,
+        status=jnp.where(stable, status, Status.DIVERGED.value).astype(jnp.int32),
+        certificate=bound,
+        history=history,
+        aux=auxiliary(live.problem, x),
+    )

@@ -1,0 +1,156 @@
+"""What a checkpoint remembers of a sweep, to tell it from any other.
+
+Arrays are compared by hash. Code cannot be, so it is compared by its results at a few points and,
+under the same library versions, by the numbers in its traced program.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxagd._core import tree
+from jaxagd._core.fingerprint import digest, literals, nested_constants
+from jaxagd._core.node import is_opaque
+from jaxagd._core.tree import PyTree
+from jaxagd._core.weights import FromFunction
+from jaxagd._methods.base import Method, Setting
+from jaxagd._run.record import read
+from jaxagd._run.runner import Runner, prepare
+from jaxagd._sweep.provenance import describe
+from jaxagd._sweep.work import Work
+from jaxagd.noise._random import as_key, fold_in, uniform
+from jaxagd.problems._problem import Problem
+
+NOISE, ERROR = "noisy gradients", "the size of the noise"
+_DISTANCES = (1e-3, 0.1, 10)
+_PROBED_STEPS = 3
+
+
+def data_digest(work: Work) -> str:
+    held = jax.tree.leaves((work.problem.args, work.problem.geometry, work.noises), is_opaque)
+    return digest(*(leaf for leaf in held if not is_opaque(leaf)))
+
+
+def behaviour(work: Work) -> dict[str, list]:
+    runners = [prepare(work.problem, work.methods[0], noise, work.steps) for noise in work.noises]
+    noisy = np.array([_probe_noise(runner, work.key_words) for runner in runners])
+    exact, measured = _probe_objective(runners[0].problem, work.metrics, work.key_words)
+    constants = [float(work.problem.smoothness or 0), float(work.problem.strong_convexity)]
+    return {
+        "smoothness": constants,
+        "start, objective or geometry": np.asarray(exact).tolist(),
+        "metrics": [np.asarray(values).tolist() for values in measured.values()],
+        NOISE: noisy[:, 0].tolist(),
+        ERROR: noisy[:, 1].tolist(),
+    }
+
+
+def captured(work: Work) -> dict[str, dict[str, str]]:
+    """Hashes of what the user's functions hold or close over."""
+    runners = [prepare(work.problem, work.methods[0], noise, work.steps) for noise in work.noises]
+    problem, key = runners[0].problem, as_key(work.key_words)
+
+    def objective(problem: Problem) -> PyTree:
+        x = problem.x0
+        return problem.value(x), problem.geometry.descend(x, x, 1.0)
+
+    def noises(runners: list[Runner], key: Array) -> PyTree:
+        return [r.gradient(r.problem.x0, r.source.sample(key, 0), jnp.int32(1)) for r in runners]
+
+    def metrics(functions: dict, x: PyTree) -> PyTree:
+        return [function(x) for function in functions.values()]
+
+    return {
+        "objective or geometry": _hashes(objective, problem),
+        "noise": _hashes(noises, runners, key),
+        "metrics": _hashes(metrics, work.metrics, problem.x0),
+    }
+
+
+def of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
+    runner = prepare(work.problem, method, None, work.steps)
+    runner = Runner(runner.problem, tree.cast_numbers(method, _dtype(work)), None, runner.horizon)
+    held = jax.tree.leaves(method)
+    return {
+        "label": label,
+        "description": describe(method),
+        "arrays": digest(*(leaf for leaf in held if np.ndim(leaf))),
+        "captured": _hashes(_probe_method.__wrapped__, runner, work.key_words),  # type: ignore[attr-defined]
+        "behaviour": [*weights([method], work.steps), float(_probe_method(runner, work.key_words))],
+    }
+
+
+def weights(methods: Sequence[Method], steps: int) -> list[float]:
+    found = jax.tree.leaves(methods, is_leaf=lambda node: isinstance(node, FromFunction))
+    some_steps = np.unique(np.geomspace(1, steps, 20).round())
+    functions = [node.fn for node in found if isinstance(node, FromFunction)]
+    return [float(fn(jnp.asarray(k))) for fn in functions for k in some_steps]
+
+
+def _dtype(work: Work) -> np.dtype:
+    return tree.dtype(work.problem.x0)
+
+
+def _hashes(function: Callable, *arguments: PyTree) -> dict[str, str]:
+    traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    snapshots = [node for node in jax.tree.leaves(arguments, is_opaque) if is_opaque(node)]
+    arrays = [*jax.tree.leaves(snapshots), *nested_constants(traced)]
+    return {
+        "arrays": digest(*map(np.bytes_, sorted(set(map(digest, arrays))))),
+        "numbers": digest(literals(traced.jaxpr, nested=True)),
+    }
+
+
+def _points(problem: Problem, key_words: Array) -> tuple[PyTree, PyTree]:
+    """Feasible points, stacked, and the direction in which they lie."""
+    direction = uniform(fold_in(as_key(key_words), 1), problem.x0)
+    direction = jax.tree.map(tree.like, direction, problem.x0)
+    distances = jnp.array(_DISTANCES, tree.dtype(problem.x0))
+    step = jax.vmap(problem.geometry.descend, (None, None, 0))
+    return step(problem.x0, direction, distances), direction
+
+
+@jax.jit
+def _probe_objective(problem: Problem, metrics: dict, key_words: Array) -> tuple[Array, dict]:
+    points, direction = _points(problem, key_words)
+
+    def at(x: PyTree) -> tuple[Array, dict]:
+        value, measured = read(problem, metrics, x)
+        slope, offset = map(tree.squared_norm, (problem.gradient(x), tree.sub(x, direction)))
+        return jnp.stack([value, slope, offset]), measured
+
+    return jax.vmap(at)(points)
+
+
+@jax.jit
+def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array]:
+    """‖noisy gradient‖², and ‖error‖."""
+    sample = runner.source.draw(as_key(key_words), jnp.int32(1))[0]
+
+    def at(x: PyTree) -> tuple[Array, Array]:
+        gradient = runner.gradient(x, sample, jnp.int32(2))
+        error = tree.sub(gradient, runner.problem.gradient(x))
+        return tree.squared_norm(gradient), jnp.sqrt(tree.squared_norm(error))
+
+    return jax.vmap(at)(_points(runner.problem, key_words)[0])
+
+
+@jax.jit
+def _probe_method(runner: Runner, key_words: Array) -> Array:
+    """How far a few steps move under a fixed gradient."""
+    problem, method, x0 = runner.problem, runner.rule, runner.problem.x0
+    gradient, size = _points(problem, key_words)[1], jnp.asarray(0.1, tree.dtype(x0))
+    setting = Setting(problem.geometry, size, problem.strong_convexity, size, None, runner.horizon)
+
+    def step(_: Array, state: Any) -> Any:
+        for phase in range(method.phases):
+            x = method.query(state, setting, phase)
+            state = method.update(state, x, gradient, setting, phase)
+        return state
+
+    end = jax.lax.fori_loop(0, _PROBED_STEPS, step, method.init(x0, setting))
+    return tree.squared_norm(tree.sub(end.y, x0))

@@ -1,0 +1,181 @@
+"""Methods and noise levels that share a compiled program, and the calls that run it."""
+
+import dataclasses
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxagd._core import tree
+from jaxagd._methods.base import MAX_RESTARTS
+from jaxagd._run.keys import run_words
+from jaxagd._run.runner import prepare
+from jaxagd._run.scan import NO_STEP
+from jaxagd._run.status import judged
+from jaxagd._sweep import plan
+from jaxagd._sweep.cpu import Span
+from jaxagd._sweep.lanes import RUN_AXIS, Batch, Columns
+from jaxagd._sweep.program import Program
+from jaxagd._sweep.unfinished import Keeper
+from jaxagd._sweep.work import Piece, Work
+from jaxagd.noise import Noise
+
+
+class Group(NamedTuple):
+    """Levels that share a compiled program."""
+
+    levels: list[int]
+    noises: list[Noise | None]  # one for each level, or a single None if they are all exact
+    # Exact levels, which a quiet column can compute with this model of level zero.
+    zero_levels: tuple[int, ...] = ()
+    zero: Noise | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return self.noises[0] is not None and self.noises[0].is_random
+
+
+class Outcome(NamedTuple):
+    """A chunk's arrays on the host, [variant, column, ...]."""
+
+    values: np.ndarray
+    metrics: np.ndarray
+    extra_work: np.ndarray
+    status: np.ndarray
+    restart_steps: np.ndarray
+
+
+class Controls(NamedTuple):
+    advance_bar: Callable[[float], None]
+    stop: threading.Event
+    keeper: Callable[[Sequence[int], Sequence[int], np.ndarray], Keeper] | None
+
+
+class Job:
+    """Made on the caller's thread, where the user's functions are traced, and run on any."""
+
+    def __init__(self, work: Work, methods: list[int], group: Group) -> None:
+        self.work, self.methods, self.group = work, methods, group
+        pairs = itertools.product((work.methods[index] for index in methods), group.noises)
+        self.runners = [prepare(work.problem, *pair, work.steps) for pair in pairs]
+        runs = work.runs if group.is_random else 1
+        demand = plan.Demand(
+            len(self.runners), runs, work.record, work.chunk_size, bool(group.zero_levels)
+        )
+        self.plan = plan.make_plan(self.runners[0], work.metrics, demand)
+        self.batch, source = Batch.of(self.runners, work.metrics), self.runners[0].source
+        if self.plan.has_quiet_column:
+            zero = tree.cast_numbers(group.zero, tree.dtype(work.problem.x0))
+            self.batch = dataclasses.replace(self.batch, zero=zero)
+        sharding = None
+        if self.plan.devices > 1:
+            mesh = Mesh(np.array(jax.local_devices()[: self.plan.devices]), (RUN_AXIS,))
+            self.batch = dataclasses.replace(self.batch, mesh=mesh)
+            sharding = NamedSharding(mesh, PartitionSpec())
+        self.batch, source = jax.device_put((self.batch, source), sharding)
+        self.program = Program(self.batch, source, self.plan, self.columns(np.arange(1)))
+        self.x64 = jnp.result_type(float) == np.float64
+
+    def _used(self, runs: np.ndarray) -> int:
+        return len(runs) if self.group.is_random else 1
+
+    def columns(self, runs: np.ndarray) -> Columns:
+        """The columns after those of the runs are quiet."""
+        words = run_words(self.work.key_words, np.resize(runs, self.plan.columns))
+        return Columns(words, np.arange(self.plan.columns) >= self._used(runs))
+
+    def steps_in(self, runs: np.ndarray) -> int:
+        """The steps of all the runs that a chunk stands for, for each step that it takes."""
+        return len(runs) * len(self.methods) * len(self.group.levels)
+
+    def _span(self, done: int) -> tuple[Span, slice]:
+        """The next span, and its records."""
+        last = min(done + self.plan.span, self.work.steps)
+        records = slice(*np.searchsorted(self.work.record, [done, last], side="right"))
+        record = np.full(self.plan.slots, NO_STEP, np.int32)
+        record[: records.stop - records.start] = self.work.record[records]
+        return Span(np.int32(done), np.int32(last), record), records
+
+    def empty_outcome(self) -> Outcome:
+        lanes, kind = (len(self.runners), self.plan.columns), tree.dtype(self.work.problem.x0)
+        recorded = (*lanes, len(self.work.record))
+        return Outcome(
+            np.zeros(recorded, kind),
+            np.zeros((*recorded, len(self.work.metrics)), kind),
+            np.zeros((*recorded, 2), np.int32),
+            np.zeros(lanes, np.int8),
+            np.zeros((*lanes, MAX_RESTARTS), np.int32),
+        )
+
+    def run(self, runs: np.ndarray, controls: Controls) -> Outcome:
+        outcome, columns = self.empty_outcome(), self.columns(runs)
+        keeper = None
+        if controls.keeper and not self.plan.is_one_call:
+            keeper = controls.keeper(self.methods, self.group.levels, runs)
+        with jax.enable_x64(self.x64):  # The caller's setting may be local to its thread.
+            lanes, done = self.program.begin(columns), 0
+            if keeper:
+                lanes, done = keeper.restored(lanes, outcome, self.plan)
+                controls.advance_bar(self.steps_in(runs) * done)
+            while done < self.work.steps:
+                is_stopped = controls.stop.is_set()
+                if keeper and done and (is_stopped or keeper.is_due):
+                    keeper.keep(lanes, outcome, done)
+                if is_stopped:
+                    raise CancelledError
+                span, records = self._span(done)
+                lanes, recorded = self.program.advance(columns, lanes, span)
+                _fill(outcome, records, *recorded)
+                controls.advance_bar(self.steps_in(runs) * (int(span.last) - done))
+                done = int(span.last)
+        assert lanes is not None
+        outcome.values[...], outcome.status[...] = judged(outcome.values, np.asarray(lanes.ceiling))
+        outcome.restart_steps[...] = lanes.restart_steps
+        return outcome
+
+    def pieces(self, runs: np.ndarray, outcome: Outcome, with_zero: bool) -> Iterator[Piece]:
+        used, size = self._used(runs), len(self.group.noises)
+        for index, method in enumerate(self.methods):
+            first = index * size
+            lanes = (slice(first, first + size), slice(used))
+            yield self._piece(method, self.group.levels, runs, outcome, lanes)
+            if with_zero:
+                lanes = (slice(first, first + 1), slice(used, used + 1))
+                every_run = np.arange(self.work.runs)
+                yield self._piece(method, self.group.zero_levels, every_run, outcome, lanes, True)
+
+    def _piece(
+        self,
+        method: int,
+        levels: Sequence[int],
+        runs: np.ndarray,
+        outcome: Outcome,
+        lanes: tuple[slice, slice],
+        is_quiet: bool = False,
+    ) -> Piece:
+        runners = self.runners[lanes[0]]
+        values, metrics, extra_work, status, restart_steps = (part[lanes] for part in outcome)
+        # An exact level is charged no probes, as when it has a program of its own.
+        cost = extra_work.mean(1, keepdims=True) * (not is_quiet)
+        cost[..., 0] += runners[0].rule.phases * self.work.record
+        shares = [r.noise.data_share(r.problem) if r.noise else 1 for r in runners]
+        cost[..., 1] += cost[..., 0] * np.reshape(shares, (-1, 1, 1))
+        return Piece(method, np.array(levels), runs, values, status, restart_steps, metrics, cost)
+
+
+def _fill(outcome: Outcome, records: slice, readings: Any, extra_work: tuple) -> None:
+    def used(array: Any) -> np.ndarray:
+        return np.asarray(array)[..., : records.stop - records.start]
+
+    outcome.values[:, :, records] = used(readings.value)
+    for index, name in enumerate(sorted(readings.metrics)):
+        outcome.metrics[:, :, records, index] = used(readings.metrics[name])
+    for index, counts in enumerate(extra_work):
+        if counts is not None:
+            outcome.extra_work[:, :, records, index] = used(counts)

@@ -1,0 +1,175 @@
+"""How to cut a sweep into chunks for the hardware at hand."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Var
+
+from jaxagd._core import machine
+from jaxagd._core.cache import cached_by_shape
+from jaxagd._run import scan
+from jaxagd._run.record import Metrics, bytes_of, read
+from jaxagd._run.runner import Runner
+from jaxagd._sweep import processes
+from jaxagd.noise._random import as_key
+
+_LONGEST_BLOCK = 256
+_LEAST_RUNS_PER_QUIET_COLUMN = 16  # where the step leaves the cache, and a column has its cost
+_STATE_COPIES = 6  # arrays like x that a step reads or writes, beside those of the gradient
+
+
+class Budget(NamedTuple):
+    """Bytes for one chunk on one device."""
+
+    cache: float  # what a step should touch, if it streams no data
+    memory: float
+    noise_block: float  # on a CPU, the noise that is drawn at once
+    span: float  # what a compiled call touches in about a second, so that Ctrl-C is heard
+
+
+class Footprint(NamedTuple):
+    """Bytes, estimated from the traced program."""
+
+    step: int  # touched by one step of one run
+    value: int  # touched by one reading of the objective and the metrics
+    sample: int  # the randomness of one step
+    data: int  # read by every step, whatever the number of runs
+
+
+class Plan(NamedTuple):
+    chunk: int  # runs
+    has_quiet_column: bool
+    devices: int
+    span: int  # steps in one compiled call
+    slots: int  # the most records in one call
+    blocks: scan.Blocks | None  # the scan of one call, on an accelerator
+    is_one_call: bool = False
+    fills_the_cores: bool = False  # whether there is a chunk for each
+
+    @property
+    def columns(self) -> int:
+        return self.devices * math.ceil((self.chunk + self.has_quiet_column) / self.devices)
+
+
+class Demand(NamedTuple):
+    """What a job asks of a plan."""
+
+    variants: int
+    runs: int
+    record: np.ndarray
+    chunk: int | None
+    has_zero_level: bool
+
+
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def workers() -> int:
+    """Threads that run chunks. XLA leaves small arrays to one core, so each core gets a thread."""
+    return 1 if on_accelerator() else max(1, machine.cores() // jax.local_device_count())
+
+
+def _budget() -> Budget:
+    if not on_accelerator():
+        memory = min(2**28, machine.memory() / (4 * machine.cores()))
+        return Budget(cache=2**20, memory=memory, noise_block=2**21, span=4e9)
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    return Budget(cache=math.inf, memory=limit / 4, noise_block=0, span=1e12)
+
+
+def make_plan(runner: Runner, metrics: Metrics, demand: Demand) -> Plan:
+    """`runner` is that of one variant."""
+    budget, size, record = _budget(), _footprint((runner, metrics)), demand.record
+    blocks = scan.plan_blocks(record, runner.problem.x0) if on_accelerator() else None
+    held = 16 * (3 + len(metrics)) * min(len(record), _LONGEST_BLOCK) + size.value
+    if blocks:
+        reads = len(record) if blocks.reads == "at the end" else blocks.slots
+        held = blocks.held_bytes(runner.problem.x0, len(record)) + blocks.length * size.sample
+        held += 16 * (3 + len(metrics)) * len(record) + reads * size.value
+    # Hosts may differ in cores and memory, but must cut the same chunks.
+    chunk, quiet = map(int, processes.from_leader(np.array(_chunk(demand, size, held, budget))))
+    devices = min(jax.local_device_count(), chunk)
+    per_device = math.ceil((chunk + quiet) / devices)
+    span = budget.span / (per_device * demand.variants * size.step + size.data)
+    if blocks is None:
+        span = min(span, budget.noise_block / max(per_device * size.sample, 1))
+        span = int(np.clip(span, 1, _LONGEST_BLOCK))
+        fills = size.data <= budget.cache and demand.runs > chunk * (workers() - 1)
+        return Plan(chunk, bool(quiet), devices, span, min(len(record), span), None, False, fills)
+    calls = math.ceil(blocks.count / max(span // blocks.length, 1))
+    blocks = blocks._replace(count=math.ceil(blocks.count / calls))
+    slots = int(np.unique((record - 1) // blocks.steps, return_counts=True)[1].max())
+    return Plan(chunk, bool(quiet), devices, blocks.steps, slots, blocks, calls == 1)
+
+
+def _chunk(demand: Demand, size: Footprint, held: int, budget: Budget) -> tuple[int, bool]:
+    """The runs in a chunk, and whether it takes a quiet column."""
+    runs, devices = demand.runs, jax.local_device_count()
+    parallel = jax.process_count() * (1 if size.data > budget.cache else workers())
+    chunk = demand.chunk
+    if chunk is None:
+        # Data that every step streams is best shared by many runs, in one wide matrix product.
+        fast = max(budget.cache, 8 * size.data) / size.step
+        fits = budget.memory / (size.step + held)
+        most = devices * max(1, int(min(fast, fits) / demand.variants))
+        chunk = math.ceil(runs / (parallel * math.ceil(runs / most / parallel)))
+    chunk = min(chunk, runs)
+    # Every chunk carries the column, so a long sweep is better off compiling a second program.
+    is_small = (chunk + 1) * demand.variants * (size.step + held) <= min(
+        budget.cache, budget.memory
+    )
+    is_cheap = is_small or chunk >= _LEAST_RUNS_PER_QUIET_COLUMN
+    return chunk, demand.has_zero_level and is_cheap and runs <= chunk * parallel
+
+
+@jax.jit
+def _draw(runner: Runner, words: jax.Array) -> tuple:
+    return runner.source.draw(as_key(words), jnp.int32(1))
+
+
+@jax.jit
+def _gradient(lane: tuple, runner: Runner) -> Any:
+    return runner.gradient(lane[0], lane[1], jnp.int32(1))
+
+
+@jax.jit
+def _reading(x: Any, shared: tuple[Runner, Metrics]) -> Any:
+    return read(shared[0].problem, shared[1], x)
+
+
+@cached_by_shape
+def _footprint(shared: tuple[Runner, Metrics]) -> Footprint:
+    runner, x0 = shared[0], shared[0].problem.x0
+    samples = _draw.eval_shape(runner, np.zeros(2, np.uint32))
+    gradient, data = _traffic(_gradient, (x0, samples[0]), runner)
+    return Footprint(
+        step=_STATE_COPIES * bytes_of(x0) + gradient * runner.rule.phases,
+        value=_traffic(_reading, x0, shared)[0],
+        sample=sum(map(_bytes, jax.tree.leaves(samples))),
+        data=data,
+    )
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "shape") else 0
+
+
+def _traffic(fn: Any, lane: Any, common: Any) -> tuple[int, int]:
+    """The bytes that fn computes for each run, and the bytes of matrices that all runs share."""
+    program = fn.trace(lane, common).jaxpr.jaxpr
+    own = set(program.invars[: len(jax.tree.leaves(lane))])
+    sizes, shared = [0], {}
+    for equation in program.eqns:
+        inputs = [var for var in equation.invars if isinstance(var, Var)]
+        if own.isdisjoint(inputs):
+            continue
+        own.update(equation.outvars)
+        sizes += [_bytes(var.aval) for var in equation.outvars]
+        if equation.primitive.name != "gather":
+            shared.update({var: _bytes(var.aval) for var in inputs if var not in own})
+    # Fusion keeps most intermediates out of memory, so only the largest few count.
+    return sum(sorted(sizes)[-3:]), sum(shared.values())

@@ -1,0 +1,61 @@
+"""A record of what a sweep computed, and with what."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxagd._core import tree
+from jaxagd._core.snapshot import Snapshot
+from jaxagd._core.version import __version__
+from jaxagd._sweep.work import Work
+
+
+def describe(value: Any) -> Any:
+    """A method, geometry or noise model as JSON data. Large arrays give only their shape."""
+    if isinstance(value, Snapshot):
+        value = value.function()
+        return getattr(value, "__name__", type(value).__name__)
+    if dataclasses.is_dataclass(value) and not callable(value):
+        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"kind": type(value).__name__, **fields}
+    if value is None or isinstance(value, str | bool):
+        return value
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if not jax.tree_util.all_leaves([value]):
+        return [describe(leaf) for leaf in jax.tree.leaves(value)]
+    if np.ndim(value) or jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
+        return f"array of shape {np.shape(value)}"
+    return float(value) if np.isfinite(value) else str(float(value))
+
+
+def describe_sweep(work: Work, levels: Sequence[float]) -> dict[str, Any]:
+    problem = work.problem
+    return {
+        "objective": getattr(problem.fun, "__qualname__", describe(problem.fun)),
+        "dimension": tree.size(problem.x0),
+        "dtype": tree.dtype(problem.x0).name,
+        "smoothness": describe(problem.smoothness),
+        "strong_convexity": describe(problem.strong_convexity),
+        "geometry": describe(problem.geometry),
+        "methods": [
+            [label, describe(m)] for label, m in zip(work.labels, work.methods, strict=True)
+        ],
+        "metrics": sorted(work.metrics),
+        "noise_levels": list(levels),
+        "noise": [describe(noise) for noise in work.noises],
+        "runs": work.runs,
+        "steps": work.steps,
+        "seed": int(work.key_words[0]) << 32 | int(work.key_words[1]),
+        "backend": jax.default_backend(),
+        "versions": {
+            "jaxagd": __version__,
+            "jax": jax.__version__,
+            "jaxlib": jaxlib.__version__,
+            "numpy": np.__version__,
+        },
+    }

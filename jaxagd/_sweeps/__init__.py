@@ -1,1 +1,0 @@
-"""`sweep`, and what stores, summarises and draws its results."""

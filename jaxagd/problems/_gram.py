@@ -1,0 +1,43 @@
+"""Tall least squares at a cost that does not depend on the number of rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxagd._core import checks
+from jaxagd.problems._problem import Shortcut
+from jaxagd.problems._table import dot, times
+
+
+class Gram(Shortcut):
+    covariance: Array
+    moment: Array
+    # The loss is ‖factor·w − target‖²/2. From the covariance it would cancel near a good fit.
+    factor: Array
+    target: Array
+    ridge: Array
+
+    @classmethod
+    def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> "Gram":
+        is_traced = checks.is_traced((X, y))
+        xp: Any = jnp if is_traced else np
+        product: Callable[[Any, Any], Any] = dot if is_traced else np.matmul
+        stacked = xp.column_stack([X, y])
+        stacked = stacked if weights is None else stacked * np.sqrt(weights)[:, None]
+        if (
+            not is_traced
+        ):  # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
+            stacked = np.linalg.qr(stacked.astype(np.float64, copy=False), mode="r")
+        factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
+        parts = (product(factor.T, factor), product(target, factor), factor, target, ridge)
+        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts))
+
+    def value(self, x: Array) -> Array:
+        residual = times(self.factor, x) - self.target
+        return (jnp.sum(residual**2) + jnp.sum(self.ridge * x**2)) / 2
+
+    def gradient(self, x: Array) -> Array:
+        return dot(x, self.covariance) - self.moment + self.ridge * x

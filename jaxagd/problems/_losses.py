@@ -1,0 +1,126 @@
+"""The losses of linear models. Each maps the scores X·w and the targets to a value for each row."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxagd.problems._table import times, transposed_times
+
+
+class Loss:
+    """`value` and `gradient` take (w, X, y, ridge), then any weights and constants."""
+
+    curvature_range: ClassVar[tuple[float, float]]
+
+    @staticmethod
+    def each(scores: Array, y: Array, *constants: Array) -> Array:
+        raise NotImplementedError
+
+    @staticmethod
+    def slope(scores: Array, y: Array, *constants: Array) -> Array:
+        raise NotImplementedError
+
+    @staticmethod
+    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+        """A number for each row, from which to build a metric."""
+        raise NotImplementedError
+
+    @classmethod
+    def value(
+        cls, w: Array, X: Any, y: Array, ridge: Array, weights: Any = None, *constants: Array
+    ) -> Array:
+        losses = cls.each(times(X, w), y, *constants)
+        return jnp.mean(_scaled(weights, losses)) + jnp.sum(_scaled(ridge, w**2)) / 2
+
+    @classmethod
+    def gradient(
+        cls, w: Array, X: Any, y: Array, ridge: Array, weights: Any = None, *constants: Array
+    ) -> Array:
+        slopes = _scaled(weights, cls.slope(times(X, w), y, *constants))
+        return transposed_times(X, slopes) / len(y) + _scaled(ridge, w)
+
+
+def _scaled(factors: Any, rows: Array) -> Array:
+    return rows if factors is None else (factors * rows.T).T
+
+
+class Squares(Loss):
+    curvature_range = (1, 1)
+
+    @staticmethod
+    def each(scores: Array, y: Array, *constants: Array) -> Array:
+        return (scores - y) ** 2 / 2
+
+    @staticmethod
+    def slope(scores: Array, y: Array, *constants: Array) -> Array:
+        return scores - y
+
+    @staticmethod
+    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+        return jnp.ones_like(scores)
+
+
+def _signs(y: Array) -> Array:
+    return jnp.where(y > 0, 1, -1) + 0 * y  # NaN marks a traced label that was refused.
+
+
+class Logistic(Loss):
+    curvature_range = (0, 0.25)
+
+    @staticmethod
+    def each(scores: Array, y: Array, *constants: Array) -> Array:
+        return jax.nn.softplus(-_signs(y) * scores)
+
+    @staticmethod
+    def slope(scores: Array, y: Array, *constants: Array) -> Array:
+        return -_signs(y) * jax.nn.sigmoid(-_signs(y) * scores)
+
+    @staticmethod
+    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+        rarer = jax.nn.sigmoid(-jnp.abs(scores))
+        return rarer * (1 - rarer)
+
+
+class Huber(Loss):
+    curvature_range = (0, 1)
+
+    @staticmethod
+    def each(scores: Array, y: Array, *constants: Array) -> Array:
+        slope = Huber.slope(scores, y, *constants)
+        return slope * (scores - y - slope / 2)
+
+    @staticmethod
+    def slope(scores: Array, y: Array, *constants: Array) -> Array:
+        return jnp.clip(scores - y, -constants[0], constants[0])
+
+    @staticmethod
+    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+        """That of the tightest quadratic above the loss, since its own may be 0 in every row."""
+        return constants[0] / jnp.maximum(jnp.abs(scores - y), constants[0])
+
+
+class Multinomial(Loss):
+    """y holds the number of each row's class."""
+
+    curvature_range = (0, 0.5)
+
+    @staticmethod
+    def each(scores: Array, y: Array, *constants: Array) -> Array:
+        own = jnp.sum(jnp.where(_is_own(scores, y), scores, 0), axis=1, keepdims=True)
+        return jax.nn.logsumexp(scores - own, axis=1)
+
+    @staticmethod
+    def slope(scores: Array, y: Array, *constants: Array) -> Array:
+        return jax.nn.softmax(scores, axis=1) - _is_own(scores, y).astype(scores.dtype)
+
+    @staticmethod
+    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+        """The classes share a metric, which keeps their weights summing to zero."""
+        shares = jax.nn.softmax(scores, axis=1)
+        return jnp.sum(shares * (1 - shares), axis=1) / (scores.shape[1] - 1)
+
+
+def _is_own(scores: Array, y: Array) -> Array:
+    return y[:, None] == jnp.arange(scores.shape[1], dtype=y.dtype)
