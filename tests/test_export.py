@@ -1,6 +1,5 @@
 """Every method and geometry lowers for CUDA and TPU, which cannot be run here."""
 
-import dataclasses
 import re
 
 import jax
@@ -9,8 +8,6 @@ import pytest
 from helpers import GEOMETRIES, regression
 
 import jaxagd as ja
-from jaxagd._run import runner
-from jaxagd._sweep import batch
 
 METHODS = {
     "gd": ja.gd(),
@@ -42,17 +39,13 @@ def check_export(function, *arguments):
 
 
 def check_sweep(problem, method, noise):
-    bound = runner.prepare(problem, method, noise, 10)
-    bound = dataclasses.replace(bound, noise=jax.tree.map(lambda a: np.stack([a, a]), bound.noise))
-    layout, span = (
-        batch.Layout(2, 4, None),
-        batch.Span(np.int32(0), np.int32(10), np.int32([5, 10])),
-    )
+    def runs(problem, numbers):
+        def one(run):
+            return ja.simulate(problem, method, noise=noise, steps=10, record=[5], run=run)
 
-    def whole(*arguments):
-        return batch.advance(*arguments, batch.begin(*arguments, layout), span, layout)
+        return jax.vmap(one)(numbers)
 
-    return check_export(whole, bound, np.zeros((3, 2), np.uint32))
+    return check_export(runs, problem, np.arange(3, dtype=np.int32))
 
 
 @pytest.mark.parametrize(

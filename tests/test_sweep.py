@@ -158,7 +158,7 @@ def test_damaged_and_newer_files_are_refused(result, tmp_path):
         with pytest.raises(ValueError, match=r"result\.npz is damaged"):
             ja.load(path)
     changes = {
-        "newer": {"format_version": 2},
+        "newer": {"format_version": 3},
         "fit together": {"steps": [1]},
         "pickle": {"methods": [{}]},
     }

@@ -17,7 +17,7 @@ Scalar: TypeAlias = Array | float
 
 
 def like(scalar: ArrayLike, leaf: Array) -> Array:
-    return jnp.asarray(scalar).astype(leaf.dtype)
+    return jnp.asarray(scalar).astype(jnp.result_type(leaf))
 
 
 def dtype(tree: PyTree) -> np.dtype:

@@ -14,6 +14,8 @@ from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd.geometry._base import Geometry, or_euclidean
 from jaxagd.noise._additive import gaussian_variance
+from jaxagd.optim._follow import followed
+from jaxagd.optim._leaves import gradient_like, trained, widened
 
 
 class Probe(NamedTuple):
@@ -25,7 +27,7 @@ class Probe(NamedTuple):
 
 
 class State(NamedTuple):
-    """The state of every transformation here. `optax.tree.get(state, "stage")` finds a field.
+    """The state of every transformation here. `optax.tree.get(state, "State")` finds it.
 
     Attributes:
         count: Calls of `update`. Schedules are read at this count.
@@ -64,7 +66,7 @@ class _Driver:
         return Setting(geometry, jnp.asarray(rate), mu, variance, horizon=self.steps)
 
     def init(self, params: PyTree) -> State:
-        x, zero = _widened(params), jnp.int32(0)
+        x, zero = widened(params), jnp.int32(0)
         setting, probe = self.setting(x, zero, None), None
         if self.method.needs_variance and (
             setting.variance is None or not self.method.trusts_variance
@@ -86,15 +88,38 @@ class _Driver:
                 "jaxagd's optimizers need the current parameters: call "
                 "optimizer.update(grads, state, params)."
             )
-        gradient = jax.tree.map(tree.like, updates, state.method.y)
+        params = trained(params, like=state.method.y)
+        gradient = gradient_like(updates, state.method.y)
+        setting = self.setting(gradient, state.count, state.probe)
+        state = self._followed(state, params, setting)
         if state.probe is None:
             moves, new = self._step(gradient, state, params)
         else:
             probing = (state.phase == 0) & is_probe(optax.safe_increment(state.iteration))
             waits = probing & ~state.probe.is_waiting
             moves, new = lax.cond(waits, self._wait, self._resume, gradient, state, params)
-        new = new._replace(count=optax.safe_increment(state.count))
-        return jax.tree.map(tree.like, moves, params), jax.tree.map(tree.like, new, state)
+        new = jax.tree.map(tree.like, new, state)
+        if not (isinstance(self.learning_rate, float) and self.learning_rate > 0):
+            moves, new = tree.where(
+                setting.step_size == 0, (tree.zeros_like(moves), state), (moves, new)
+            )
+        moves = trained(jax.tree.map(tree.like, moves, params), like=updates)
+        return moves, new._replace(count=optax.safe_increment(state.count))
+
+    def _query(self, inner: Any, setting: Setting, phase: Array) -> PyTree:
+        query = self.method.query(inner, setting, 0)
+        for index in range(1, self.method.phases):
+            query = tree.where(phase == index, self.method.query(inner, setting, index), query)
+        return query
+
+    def _followed(self, state: State, params: PyTree, setting: Setting) -> State:
+        if not jax.tree.leaves(params):
+            return state
+        query = self._query(state.method, setting, state.phase)
+        # An injected learning rate may have moved the query since the parameters were sent to it.
+        trusted = jnp.isclose(self.method.weight(state.method, setting), state.weight, 1e-6, 0)
+        inner = followed(self.method, state.method, params, query, setting, trusted)
+        return state._replace(method=inner)
 
     def _wait(self, gradient: PyTree, state: State, params: PyTree) -> tuple[PyTree, State]:
         assert state.probe is not None
@@ -133,29 +158,15 @@ class _Driver:
                 tree.where(state.phase == index, stepped, inner) if method.phases > 1 else stepped
             )
         phase = (state.phase + 1) % method.phases
-        query = method.query(inner, upcoming, 0)
-        for index in range(1, method.phases):
-            query = tree.where(phase == index, method.query(inner, upcoming, index), query)
+        query = self._query(inner, upcoming, phase)
         # Aiming at the query point, kept in at least float32, undoes rounding of the parameters.
-        return tree.add_scaled(query, -1, _widened(params)), state._replace(
+        return tree.add_scaled(query, -1, widened(params)), state._replace(
             iteration=jnp.where(phase == 0, optax.safe_increment(state.iteration), state.iteration),
             stage=jnp.sum(method.restart_steps(inner) > 0, dtype=jnp.int32),
             weight=tree.like(method.weight(inner, upcoming), state.weight),
             phase=phase,
             method=inner,
         )
-
-
-def _widened(params: PyTree) -> PyTree:
-    def widen(leaf: Scalar) -> Array:
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            raise TypeError(
-                f"params must be real floating-point arrays, but one is {jnp.result_type(leaf)}. "
-                "Split a complex parameter in two, and mask out or convert an integer one."
-            )
-        return jnp.asarray(leaf, tree.dtype(leaf))
-
-    return jax.tree.map(widen, params)
 
 
 def from_method(

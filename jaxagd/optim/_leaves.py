@@ -1,0 +1,62 @@
+"""Telling the leaves that are trained from the others that a model holds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _kind(leaf: Any) -> Any:
+    is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+    return jnp.result_type(leaf) if is_number else None
+
+
+def _refusal(kind: Any) -> TypeError:
+    return TypeError(
+        f"params must be real floating-point arrays, but one is {kind}. "
+        "Split a complex parameter in two, and mask out or convert an integer one."
+    )
+
+
+def widened(params: PyTree) -> PyTree:
+    """The floating-point leaves in at least float32, and None for functions, counters and keys."""
+
+    def widen(leaf: Any) -> jax.Array | None:
+        kind = _kind(leaf)
+        if kind is not None and jnp.issubdtype(kind, jnp.complexfloating):
+            raise _refusal(kind)
+        is_real = kind is not None and jnp.issubdtype(kind, jnp.floating)
+        return jnp.asarray(leaf, tree.dtype(leaf)) if is_real else None
+
+    trained = jax.tree.map(widen, params)
+    if (leaves := jax.tree.leaves(params)) and not jax.tree.leaves(trained):
+        raise _refusal(_kind(leaves[0]) or type(leaves[0]).__name__)
+    return trained
+
+
+def trained(params: PyTree, like: PyTree) -> PyTree:
+    """`params`, with None wherever `like` has it."""
+    return jax.tree.map(lambda x, p: None if x is None else p, like, params, is_leaf=_is_none)
+
+
+def gradient_like(updates: PyTree, like: PyTree) -> PyTree:
+    """The gradient in the structure and dtypes of `like`. A gradient of None counts as zero."""
+
+    def convert(gradient: Any, x: PyTree) -> PyTree:
+        if gradient is None or getattr(gradient, "dtype", None) == jax.dtypes.float0:
+            return tree.zeros_like(x)
+        if x is None:
+            raise TypeError(
+                "There is a gradient for a parameter that init was not given as a floating-point "
+                "array. Convert that parameter, or make its gradient None."
+            )
+        return tree.like(gradient, x)
+
+    return jax.tree.map(convert, updates, like, is_leaf=_is_none)
