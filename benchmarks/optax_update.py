@@ -1,4 +1,4 @@
-"""The time and state of one update of 10 million parameters, beside `optax.adam`."""
+"""The time and state of one update of a million parameters in vectors, beside `optax.adam`."""
 
 import functools
 
@@ -9,7 +9,8 @@ from common import markdown, publish, race
 
 import jaxagd as ja
 
-SIZE = 10_000_000
+SIZE = 1_000_000
+UPDATES = 10  # timed together, since `auto()` does more at every tenth
 OPTIMIZERS = {
     "optax.adam": optax.adam(1e-3),
     "agd_plus": ja.optim.agd_plus(1e-3),
@@ -18,7 +19,8 @@ OPTIMIZERS = {
     "to_agd_plus": ja.optim.to_agd_plus(1e-3, steps=1000),
     "mu_agd_plus": ja.optim.mu_agd_plus(1e-3, strong_convexity=1.0),
     "agd_plus, restarts": ja.optim.agd_plus(1e-3, restarts=2, noise_std=0.1),
-    "auto": ja.optim.auto(1e-3),
+    "auto()": ja.optim.auto(),
+    "auto(rate)": ja.optim.auto(1e-3),
 }
 
 
@@ -29,12 +31,13 @@ class Trainer:
             updates, state = optimizer.update(grads, state, params)
             return optax.apply_updates(params, updates), state
 
-        params = [jnp.ones((1000, SIZE // 10_000), jnp.float32) for _ in range(10)]
+        params = [jnp.ones(SIZE // 10, jnp.float32) for _ in range(10)]
         self.step = functools.partial(step, jax.tree.map(jnp.sin, params))
         self.carry = params, optimizer.init(params)
 
     def __call__(self):
-        self.carry = self.step(*self.carry)
+        for _ in range(UPDATES):
+            self.carry = self.step(*self.carry)
         return self.carry
 
 
@@ -46,8 +49,10 @@ def main() -> None:
     for name, trainer in trainers.items():
         state = sum(leaf.nbytes for leaf in jax.tree.leaves(trainer.carry[1]))
         ratio = times[name] / times["optax.adam"]
-        rows.append([name, f"{1e3 * times[name]:.1f}", f"{ratio:.2f}×", f"{state / 1e6:.0f}"])
-    publish("optax.md", "update", markdown(["Optimizer", "ms", "÷ Adam", "State, MB"], rows))
+        rows.append(
+            [name, f"{1e3 * times[name] / UPDATES:.2f}", f"{ratio:.2f}×", f"{state / 1e6:.0f}"]
+        )
+    publish("performance.md", "update", markdown(["Optimizer", "ms", "÷ Adam", "State, MB"], rows))
 
 
 if __name__ == "__main__":

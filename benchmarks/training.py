@@ -138,7 +138,8 @@ def main() -> None:
     text = (
         f"{markdown(header, rows)}\n\nScaling the loss by 1e-4 or 1e4 changed the final loss by "
         f"{np.median(changes):.1%} in the median, and {max(changes):.1%} at most. With bfloat16 "
-        f"parameters the excess was {np.median(narrow):.2g}× in the median, and {max(narrow):.2g}× at most."
+        f"parameters the excess was {np.median(narrow):.2g}× in the median, and "
+        f"{max(narrow):.2g}× at most."
     )
     save_json("training", results)
     publish("training.md", "training", text)

@@ -64,7 +64,7 @@ def splits(task: Task) -> tuple[tuple, tuple, int]:
     is_test = np.random.default_rng(0).permutation(len(y)) % 5 == 0
     if task.is_scaled:
         X = (X - X[~is_test].mean(0)) / np.maximum(X[~is_test].std(0), X.std() / 10)
-    train, test = ((jnp.float32(X[rows]), jnp.int32(y[rows])) for rows in (~is_test, is_test))
+    train, test = ((np.float32(X[rows]), np.int32(y[rows])) for rows in (~is_test, is_test))
     return train, test, len(classes)
 
 
@@ -135,7 +135,7 @@ def train(
     task: Task, optimizer: optax.GradientTransformation, answer: Callable, key: jax.Array, **options
 ) -> tuple[jax.Array, jax.Array]:
     """The final training loss, and the test accuracy."""
-    (X, y), test, _ = splits(task)
+    (X, y), test = jax.tree.map(jnp.asarray, splits(task)[:2])
     init, logits = model(task)
 
     def loss(params: list, X: jax.Array, y: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import sys as _sys
 from jaxagd import bounds, data, geometry, noise, optim, problems
 from jaxagd._core.version import __version__
 from jaxagd._methods.ac_sa import ac_sa
+from jaxagd._methods.adaptive import adaptive
 from jaxagd._methods.agd import agd
 from jaxagd._methods.agd_plus import agd_plus
 from jaxagd._methods.agnes import agnes
@@ -37,6 +38,7 @@ __all__ = [
     "Trajectory",
     "__version__",
     "ac_sa",
+    "adaptive",
     "agd",
     "agd_plus",
     "agnes",

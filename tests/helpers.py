@@ -3,6 +3,7 @@
 import contextlib
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -124,3 +125,19 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """Sweeps take the plan of a GPU, and all code takes the form that it has there."""
+
+    def default_form(*arguments, default, **_):
+        return default(*arguments)
+
+    # JAX's caches are keyed on this option, which changes nothing on a CPU.
+    with (
+        jax.default_matmul_precision("highest"),
+        mock.patch("jaxagd._sweep.plan.on_accelerator", return_value=True),
+        mock.patch("jax.lax.platform_dependent", default_form),
+    ):
+        yield

@@ -1,6 +1,7 @@
 """The layers, the public names, and the examples in the docs and notebooks."""
 
 import ast
+import graphlib
 import inspect
 import re
 import sys
@@ -45,6 +46,33 @@ def test_imports_point_down_the_layers():
             assert package not in ("matplotlib", "pandas") or depth < DEPTH["_solve"], path
 
 
+def test_imports_form_no_circle():
+    modules = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("jaxagd/**/*.py")
+    }
+    needs = {
+        name: {".".join(parts[:n]) for parts in imports(path) for n in (-1, None)} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == modules.keys()
+
+
+def test_no_package_uses_anothers_private_members():
+    allowed = {"_replace", "_asdict", "_fields"}
+    for path in ROOT.glob("jaxagd/**/*.py"):
+        own = "".join(p.read_text(encoding="utf-8") for p in path.parent.glob("*.py"))
+        for name in (
+            set(
+                re.findall(
+                    r"(?<!import )\b(?<![.\w])[a-z_]+\.(_[a-z]\w*)",
+                    re.sub(r"from jaxagd\S*", "", path.read_text(encoding="utf-8")),
+                )
+            )
+            - allowed
+        ):
+            assert re.search(rf"(def |self\.|    ){name}\b", own), (path, name)
+
+
 @pytest.mark.parametrize(
     "module", [ja, ja.bounds, ja.data, ja.geometry, ja.noise, ja.optim, ja.problems]
 )
@@ -62,7 +90,7 @@ def test_public_names_have_docstrings(module):
 
 
 def test_links_and_cited_tests_exist():
-    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -79,15 +107,19 @@ def execute(cells, monkeypatch):
     assert module.ja is ja
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if EXAMPLE.search(p.read_text(encoding="utf-8"))],
     ids=lambda p: p.name,
 )
 def test_examples_in_the_docs(page, monkeypatch):
-    execute(EXAMPLE.findall(page.read_text(encoding="utf-8")), monkeypatch)
+    examples = EXAMPLE.findall(page.read_text(encoding="utf-8"))
+    assert all("assert " in example for example in examples)
+    execute(examples, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebooks(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

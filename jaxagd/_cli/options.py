@@ -3,8 +3,10 @@
 import argparse
 import contextlib
 import os
+import re
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ import jax
 from jaxagd._core import checks
 from jaxagd._results.summary import printable
 from jaxagd._sweep import processes
+
+_UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
 def _checked(check: Callable[[str, Any], Any]) -> Callable[[str], Any]:
@@ -100,9 +104,25 @@ def configure_jax(arguments: argparse.Namespace) -> None:
             )
             require_writable(cache)
             jax.config.update("jax_compilation_cache_dir", str(cache))
+            _mend_damaged_entries(cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     dtype = arguments.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
     jax.config.update("jax_enable_x64", dtype == "float64")
+
+
+def _mend_damaged_entries(cache: Path) -> None:
+    """JAX warns of an entry that it cannot read, and compiles, but never writes over it."""
+    show = warnings.showwarning
+
+    def remove_or_show(message: Any, *details: Any, **named: Any) -> None:
+        if not (found := _UNREADABLE_ENTRY.match(str(message))):
+            return show(message, *details, **named)
+        for entry in cache.glob(f"{found[1]}-*"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    warnings.filterwarnings("always", _UNREADABLE_ENTRY.pattern)
+    warnings.showwarning = remove_or_show
 
 
 def require_writable(directory: Path) -> None:
@@ -120,9 +140,10 @@ def check_outputs(paths: list[Path], source: Path) -> None:
     for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a directory. Give a file name.")
-        if path.exists() and source.exists() and path.samefile(source):
+        if path.is_file() and source.exists() and path.samefile(source):
             raise ValueError(f"{path} is the input file. Choose another name for the output.")
-        require_writable(path.parent)
+        if path.is_file() or not path.exists():  # A pipe or a device needs no directory.
+            require_writable(path.parent)
 
 
 def say(text: object) -> None:

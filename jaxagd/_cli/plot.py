@@ -1,6 +1,7 @@
 """Draw a saved sweep."""
 
 import argparse
+import functools
 from pathlib import Path
 
 from jaxagd._cli import options
@@ -12,6 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="png, pdf or svg (default: RESULT.png)"
     )
+    parser.add_argument(
+        "--x",
+        default="step",
+        metavar="AXIS",
+        help="step, gradient_calls, passes or a grid's keyword",
+    )
+    parser.add_argument("--y", metavar="METRIC", help="default: the gap")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="also export the summary")
 
 
@@ -19,7 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     result = load(arguments.result)
     out = arguments.out or arguments.result.with_suffix(".png")
     options.check_outputs([path for path in (out, arguments.csv) if path], arguments.result)
-    for path, write in ((out, result.plot), (arguments.csv, result.summary().to_csv)):
+    draw = functools.partial(result.plot, x=arguments.x, y=arguments.y)
+    for path, write in ((out, draw), (arguments.csv, result.summary().to_csv)):
         if path:
             write(path)
             print(f"Wrote {path}")

@@ -4,23 +4,33 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+import optax
+
 from jaxagd import noise
-from jaxagd._cli import model, options
+from jaxagd._cli import model, model_options, options
 from jaxagd._methods.ac_sa import ac_sa
+from jaxagd._methods.adaptive import adaptive
 from jaxagd._methods.agd import agd
 from jaxagd._methods.agd_plus import agd_plus
+from jaxagd._methods.agnes import agnes
 from jaxagd._methods.auto import auto
 from jaxagd._methods.axgd import axgd
 from jaxagd._methods.base import Method
+from jaxagd._methods.from_optax import from_optax
 from jaxagd._methods.gd import gd
 from jaxagd._methods.mu_agd_plus import mu_agd_plus
 from jaxagd._methods.to_agd_plus import to_agd_plus
 from jaxagd._sweep import processes
+from jaxagd._sweep.grid import Grid, grid
 from jaxagd._sweep.sweep import sweep
+from jaxagd.problems._problem import Problem
 
 _RESTARTABLE: list[Callable[[int], Method]] = [agd, axgd, agd_plus]
 _METHODS = {
-    **{make.__name__: make() for make in (gd, to_agd_plus, mu_agd_plus, ac_sa, auto)},
+    **{
+        make.__name__: make()
+        for make in (gd, to_agd_plus, mu_agd_plus, ac_sa, auto, agnes, adaptive)
+    },
     **{make.__name__ + (f":{n}" if n else ""): make(n) for make in _RESTARTABLE for n in range(3)},
 }
 _NOISES: dict[str, Callable] = {
@@ -29,21 +39,54 @@ _NOISES: dict[str, Callable] = {
     "heavy-tailed": noise.heavy_tailed,
     "minibatch": noise.minibatch,
     "private": noise.private,
+    "multiplicative": noise.multiplicative,
+    "variance-reduced": noise.variance_reduced,
 }
+_OPTAX = {"sgd": optax.sgd, "adam": optax.adam}
+_ADAM_RATE = 1e-2
+
+
+def _method_name(text: str) -> str:
+    name, colon, rates = text.lower().partition(":")
+    name = name.replace("-", "_").replace("+", "_plus")
+    if name in _OPTAX:
+        for rate in rates.split(",") if colon else ():
+            options.positive(rate)
+    elif name + colon + rates not in _METHODS:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not one of {', '.join([*_METHODS, *_OPTAX])}"
+        )
+    return name + colon + rates
+
+
+def _method(text: str, problem: Problem) -> Method | Grid:
+    name, _, listed = text.partition(":")
+    if name not in _OPTAX:
+        return _METHODS[text]
+    default = 1 / problem.smoothness if name == "sgd" else _ADAM_RATE
+    rates = [float(rate) for rate in listed.split(",")] if listed else [default]
+    if len(rates) == 1:
+        return from_optax(_OPTAX[name](rates[0]))
+    return grid(lambda rate: from_optax(_OPTAX[name](rate)), rate=rates)
+
+
+def _label(text: str) -> str:
+    """A grid's labels name their own rates."""
+    return text.partition(":")[0] if "," in text else text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    model.add_arguments(parser)
+    model_options.add_arguments(parser)
     group = parser.add_argument_group("sweep")
     group.add_argument(
         "--methods",
         nargs="+",
-        type=lambda name: name.lower().replace("-", "_").replace("+", "_plus"),
-        choices=list(_METHODS),
+        type=_method_name,
         default=["gd", "agd_plus", "agd_plus:2", "auto"],
         metavar="NAME",
-        help="gd, agd, axgd, agd_plus, to_agd_plus, mu_agd_plus, ac_sa or auto; agd_plus:2 has two "
-        "restarts (default: gd agd_plus agd_plus:2 auto)",
+        help="gd, agd, axgd, agd_plus, to_agd_plus, mu_agd_plus, ac_sa, agnes, adaptive, auto, sgd "
+        "or adam; agd_plus:2 has two restarts, adam:0.1 a learning rate, and adam:0.01,0.1 a "
+        "grid of them (default: gd agd_plus agd_plus:2 auto)",
     )
     group.add_argument(
         "--noise", choices=list(_NOISES), default="gaussian", help="default: gaussian"
@@ -53,7 +96,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=options.non_negative,
         metavar="LEVEL",
-        help="scales of the noise, or batch sizes for minibatch "
+        help="scales of the noise, or batch sizes for minibatch and variance-reduced "
         "(default: 0 1e-5 1e-3 1e-1, or 8 32 128)",
     )
     group.add_argument(
@@ -79,11 +122,11 @@ def run(arguments: argparse.Namespace) -> int:
     processes.on_leader(lambda: options.check_outputs(outputs, arguments.data))
     built = model.build(arguments, precondition=False)
     levels = [0, 1e-5, 1e-3, 1e-1]
-    if arguments.noise == "minibatch":
+    if arguments.noise in ("minibatch", "variance-reduced"):
         levels = sorted({min(size, len(built.table.y)) for size in (8, 32, 128)})
     result = sweep(
         built.problem,
-        {name: _METHODS[name] for name in arguments.methods},
+        {_label(name): _method(name, built.problem) for name in arguments.methods},
         noise=_NOISES[arguments.noise],
         noise_levels=arguments.noise_levels or levels,
         steps=arguments.steps,

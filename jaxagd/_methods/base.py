@@ -77,6 +77,10 @@ class Method(Node):
         return jnp.ones_like(setting.step_size)
 
 
+class OwnRate(Method):
+    """A method that sizes its own steps. Runs give it a `step_size` of 1, and look for no L."""
+
+
 def require_euclidean(name: str, geometry: Geometry, reason: str) -> None:
     if geometry.norm != "l2":
         raise ValueError(

@@ -10,7 +10,7 @@ import optax
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
 from jaxagd._core.tree import PyTree
-from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.base import Method, OwnRate, Setting
 from jaxagd.geometry import Geometry
 from jaxagd.geometry._base import ConvexSet
 from jaxagd.geometry._l1_penalty import L1Penalty
@@ -22,7 +22,7 @@ class OptaxState(NamedTuple):
     inner: Any
 
 
-class FromOptax(Method):
+class FromOptax(OwnRate):
     transformation: Any = static()
     answer: Callable[[Any, PyTree], PyTree] | None = static()
     objective: Callable | None = static(default=None)

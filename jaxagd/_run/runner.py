@@ -16,9 +16,8 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.agnes import Agnes
 from jaxagd._methods.anchored import AnchoredMomentum
 from jaxagd._methods.auto import Auto
-from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.base import Method, OwnRate, Setting
 from jaxagd._methods.deferred import resolved
-from jaxagd._methods.from_optax import FromOptax
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd._run import step_size
 from jaxagd._run.step_size import StepSize
@@ -130,7 +129,7 @@ class Runner(Node):
             size, calls = step_size.first(
                 self.problem.geometry, gradient_at, x0, self.noise is None
             )
-            calls = 0 if isinstance(self.rule, FromOptax) else calls
+            calls = 0 if isinstance(self.rule, OwnRate) else calls
             state = state._replace(step_size=size, extra_calls=jnp.int32(calls))
         if self.rule.needs_variance and self._stated_variance(1) is None:
             state = state._replace(variance=VarianceEstimate.empty(kind))
@@ -161,8 +160,8 @@ class Runner(Node):
     ) -> tuple[RunState, PyTree, PyTree]:
         x = self.rule.query(state.method, self.setting(state, step), 0)
         gradient = self.gradient(x, samples[0], step)
-        # An optax optimizer brings its own rate. Its step size serves only to judge the run.
-        searches = state.step_size is not None and not isinstance(self.rule, FromOptax)
+        # With a rate of the method's own, the step size serves only to judge the run.
+        searches = state.step_size is not None and not isinstance(self.rule, OwnRate)
         if self.noise is not None and (state.variance or searches):
             probed = (when if state.step_size else seldom)(
                 is_probe(step),
@@ -171,6 +170,8 @@ class Runner(Node):
             )
             state = RunState(state.method, *probed, state.anchor)
         setting = self.setting(state, step)
+        if isinstance(self.rule, OwnRate):
+            setting = setting._replace(step_size=jnp.ones_like(setting.step_size))
 
         def attempt(size: Array) -> tuple[Any, PyTree]:
             sized = setting._replace(step_size=size)

@@ -1,19 +1,18 @@
-"""Turning one column of cells into numbers or class labels."""
+"""Turning one column of cells into numbers or labels."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxagd.data._table import MISSING, clean
+from jaxagd.data._table import MISSING, NO_LABEL, PLAIN_SIGNS, clean
 
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_POSITIVE_WORDS = frozenset(
-    ["yes", "y", "true", "t", "positive", "pos", "+", "on", "ja", "oui", "wahr"]
-)
+_POSITIVE_WORDS = {"yes", "y", "true", "t", "positive", "pos", "+", "on", "ja", "oui", "wahr"}
 _MOST_LISTED = 30
-_WIDE_SIGNS = str.maketrans("−－＋．，", "--+.,")
+_SKIP = "Fill it in, or leave such rows out with --skip-incomplete."
 
 
 def listing(names: Any) -> str:
@@ -22,57 +21,61 @@ def listing(names: Any) -> str:
     return ", ".join(name if name == "…" else repr(name) for name in shown)
 
 
+def _each(function: Callable, cells: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return np.array([function(cell) for cell in distinct])[codes]
+
+
 def _number(cell: Any, decimal: str | None) -> float:
     if isinstance(cell, int | float | np.number):
         return float(cell)
-    text = clean(cell).translate(_WIDE_SIGNS)
-    if text.lower() in _TRUTHS:
-        return _TRUTHS[text.lower()]
-    group = {".": ",'’\\s", ",": ".'’\\s", None: "'’\\s"}[decimal]
-    mark = decimal or "."
+    text = clean(cell).translate(PLAIN_SIGNS)
+    group, mark = {".": ",'’\\s", ",": ".'’\\s", None: "'’\\s"}[decimal], decimal or "."
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{mark}]\d*)?", text):
         text = re.sub(f"[{group}]", "", text)
     if re.fullmatch(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?", text):
         return float(text.replace(",", "."))
-    return np.nan
+    return _TRUTHS.get(text.lower(), np.nan)
 
 
 def numbers(cells: pd.Series, decimal: str | None) -> np.ndarray:
     """The cells as floats, with NaN for any that is not a number."""
-    if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_complex_dtype(cells):
+    if cells.dtype.kind in "biuf":
         return cells.to_numpy(float, na_value=np.nan)
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    return np.array([_number(cell, decimal) for cell in distinct])[codes]
+    return _each(lambda cell: _number(cell, decimal), cells)
+
+
+def holds(cells: pd.Series, words: frozenset[str] | set[str]) -> np.ndarray:
+    """Which cells are empty, or one of these words."""
+    if cells.dtype.kind in "biuf":
+        return cells.isna().to_numpy()
+    return _each(lambda cell: clean(cell).lower() in words, cells).astype(bool)
 
 
 def is_text(cells: pd.Series, values: np.ndarray) -> bool:
-    """Whether the column holds words, rather than numbers that are written in a way we refuse."""
-    written = [clean(cell).lower() for cell in cells.head(200)]
-    if any(
-        re.fullmatch(r"[$€£(]?\s?[-+−]?\d[\d,' ]*(\.\d+)?\s?[%$€£)]?", text) for text in written
-    ):
+    """Whether most cells are words, rather than numbers, even ones in a form that we refuse."""
+    if np.isfinite(values).all():
         return False
-    with_units = [re.fullmatch(r"[-+−]?\d[\d.,]*\s?([^\d\s]{1,8})", text) for text in written]
-    if all(with_units) and len({match[1] for match in with_units if match}) == 1:
+    known = ~holds(cells, MISSING)
+    written = [clean(cell).lower().translate(PLAIN_SIGNS) for cell in cells[known].head(200)]
+    with_units = [re.fullmatch(r"[-+]?\d[\d.,]*\s?([^\d\s]{1,8})", text) for text in written]
+    if all(with_units) and len({match[1] for match in with_units if match}) <= 1:
         return False
-    return not np.isfinite(values).any() and not set(written) <= MISSING
+    amounts = [re.fullmatch(r"[$€£(]?\s?[-+]?\d[\d,' ]*(\.\d+)?\s?[%$€£)]?", t) for t in written]
+    if any(text in _TRUTHS for text in written) and not any(amounts):  # yes, no and maybe
+        return not np.isfinite(values[known]).all()
+    return max(np.isfinite(values[known]).mean(), np.mean(list(map(bool, amounts)))) < 0.5
 
 
 def require_finite(name: str, cells: pd.Series, values: np.ndarray) -> np.ndarray:
-    bad = np.flatnonzero(~np.isfinite(values))
-    if not len(bad):
+    if not len(bad := np.flatnonzero(~np.isfinite(values))):
         return values
     text, place = clean(cells.iloc[bad[0]]), f"row {cells.index[bad[0]]}, column {name!r}"
     others = f" The column has {len(bad) - 1} more such cell(s)." if len(bad) > 1 else ""
-    if not text:
-        raise ValueError(
-            f"{place} is missing (an empty cell or a short row). "
-            f"Fill it in, or remove the row.{others}"
-        )
     fix = "State the decimal mark" if re.fullmatch(r"-?\d+[.,]\d+", text) else "Correct it"
-    raise ValueError(
-        f"{place} holds {text!r}, which is not a finite number. {fix}, or drop the column.{others}"
-    )
+    fix = _SKIP if text.lower() in MISSING else f"{fix}, or drop the column."
+    fault = f"holds {text!r}, which is not a finite number" if text else "is missing"
+    raise ValueError(f"{place} {fault}. {fix}{others}")
 
 
 def _label(cell: Any, decimal: str | None) -> str:
@@ -82,35 +85,23 @@ def _label(cell: Any, decimal: str | None) -> str:
     return f"{value + 0:.15g}" if np.isfinite(value) else text
 
 
-def classes(
-    name: str, cells: pd.Series, decimal: str | None, positive: Any
-) -> tuple[np.ndarray, list[str]]:
+def labels(name: str, cells: pd.Series, decimal: str | None) -> tuple[np.ndarray, list[str]]:
+    """Each cell's label, and the distinct ones in order."""
+    if (missing := holds(cells, NO_LABEL)).any():
+        raise ValueError(f"row {cells.index[missing][0]}, column {name!r} has no label. {_SKIP}")
+    each = _each(lambda cell: _label(cell, decimal), cells)
+    return each, sorted(map(str, set(each)), key=lambda s: (np.nan_to_num(_number(s, ".")), s))
+
+
+def binary(name: str, each: np.ndarray, found: list[str], positive: Any) -> tuple[np.ndarray, list]:
     """1 for the positive class and 0 for the others, and a note if that was a choice."""
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    labels = np.array([_label(cell, decimal) for cell in distinct])[codes]
-    missing = np.flatnonzero(np.isin(labels, list(MISSING - {"-", "none"})))
-    if len(missing):
-        raise ValueError(
-            f"row {cells.index[missing[0]]}, column {name!r} has no label. "
-            "Fill it in, or remove the row."
-        )
-    found = sorted(
-        map(str, set(labels)), key=lambda label: (np.nan_to_num(_number(label, ".")), label)
-    )
-    if len(found) < 2:
-        raise ValueError(f"column {name!r} has only one class, {found[0]!r}. Name another target.")
+    if positive is not None and _label(positive, ".") not in found:
+        raise ValueError(f"column {name!r} has no class {positive!r}, only {listing(found)}.")
     if positive is not None:
-        chosen = _label(positive, ".")
-        if chosen not in found:
-            raise ValueError(
-                f"column {name!r} has no class {positive!r}. The choices are {listing(found)}."
-            )
-        return (labels == chosen).astype(float), []
+        return (each == _label(positive, ".")).astype(float), []
     if len(found) > 2:
-        raise ValueError(
-            f"column {name!r} has {len(found)} classes: {listing(found)}. "
-            "Name the positive one (--positive), or another target."
-        )
+        fix = "Name the positive one (--positive), use --loss multinomial, or name another target"
+        raise ValueError(f"column {name!r} has {len(found)} classes: {listing(found)}. {fix}.")
     chosen = next((label for label in found if label in _POSITIVE_WORDS), found[1])
     notes = [] if chosen == "1" else [f"The positive class of {name!r} is {chosen!r}."]
-    return (labels == chosen).astype(float), notes
+    return (each == chosen).astype(float), notes

@@ -2,23 +2,29 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from pathlib import Path
+from types import SimpleNamespace as Choices
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+
+class UnknownColumnError(ValueError):
+    """A name or position matches no column, or several."""
 
 
 class Dataset(NamedTuple):
     """A table of numbers.
 
     Attributes:
-        X: The features, float64, of shape (rows, features).
-        y: The target. Labels have become 0 and 1.
+        X: The features, float64, of shape (rows, features). A SciPy CSR array if sparse.
+        y: The target. Two labels have become 0 and 1.
         features: The names of the columns of X.
         target: The name of the target column.
         notes: What the reader left out or had to decide, in sentences.
     """
 
-    X: np.ndarray
+    X: Any
     y: np.ndarray
     features: tuple[str, ...]
     target: str
@@ -36,8 +42,12 @@ def read(
     header: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    labels: bool = False,
+    categorical: bool | Literal["baseline"] = False,
+    skip_incomplete: bool = False,
+    sparse: bool = False,
 ) -> Dataset:
-    """Reads CSV, TSV or LIBSVM (gzipped or not), npz, Parquet or xlsx, told apart by content.
+    """Reads CSV, TSV, LIBSVM, ARFF, npz, Parquet or xlsx, compressed or not, by its content.
 
     Columns of text and id columns are left out, and listed in `notes`. Names match whatever their
     letter case and spacing, and a number picks a column by position, from 1.
@@ -52,11 +62,14 @@ def read(
         header: Whether the first row of the table holds names. Detected by default.
         decimal: The decimal mark. Detected by default.
         encoding: The text encoding. By default any Unicode form, or else Windows-1252.
+        labels: Whether the target is any number of classes, which stay numbers or text.
+        categorical: One-hot encodes columns of text. "baseline" leaves out each first category.
+        skip_incomplete: Leaves out rows with a missing cell in a column that is used.
+        sparse: Keeps a LIBSVM file sparse. One that is too large to hold densely always is.
 
     Raises:
         ValueError: If the file cannot be read without guessing. It names the row and column.
 
-    >>> from pathlib import Path
     >>> _ = Path("lengths.csv").write_text("id;length;ok\\n1;2,5;yes\\n2;0,5;no\\n")
     >>> table = read("lengths.csv", binary=True)
     >>> table.features, table.X.tolist(), table.y.tolist()
@@ -67,8 +80,12 @@ def read(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
     drop, keep = ([names] if isinstance(names, str) else names for names in (drop, keep))
+    choices = Choices(target=target, binary=binary, positive=positive, drop=drop, keep=keep)
+    vars(choices).update(labels=labels, categorical=categorical, sparse=sparse)
+    choices.skip_incomplete = skip_incomplete
+    raw = Path(path).expanduser().read_bytes()
     try:
-        table = _formats.read_table(path, header, decimal, encoding)
-        return Dataset(*_select.split(table, target, binary, positive, drop, keep))
+        return _select.split(_formats.read_table(raw, header, decimal, encoding), choices)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        kind = UnknownColumnError if isinstance(error, UnknownColumnError) else ValueError
+        raise kind(f"{path}: {error}") from error

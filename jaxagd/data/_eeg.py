@@ -1,11 +1,16 @@
 """The Epileptic Seizure Recognition table that the paper's experiments use."""
 
-import logging
+import hashlib
 import os
 import sys
+from http.client import HTTPException
 from pathlib import Path
+from urllib.request import urlopen
 
-from jaxagd.data._dataset import Dataset, read
+from platformdirs import user_cache_path
+
+from jaxagd._results.files import atomic_write
+from jaxagd.data._dataset import Dataset, UnknownColumnError, read
 
 FILE_NAME = "epileptic_seizure.csv"
 URL = (
@@ -33,13 +38,10 @@ def eeg(path: str | os.PathLike | None = None) -> Dataset:
     path = _locate() if path is None else path
     try:
         table = read(path, target="y", positive=1)
-    except ValueError as error:
-        cause = str(error).partition(" Give a position")[0]
-        raise ValueError(f"{cause} Is it the EEG table, {FILE_NAME}?") from error
-    if len(table.features) != _FEATURES:
-        raise ValueError(
-            f"{path} has {len(table.features)} features, but the EEG table has {_FEATURES}."
-        )
+    except UnknownColumnError as error:
+        raise ValueError(f"{path} has no column 'y'. Is it the EEG table, {FILE_NAME}?") from error
+    if (count := len(table.features)) != _FEATURES:
+        raise ValueError(f"{path} has {count} features, but the EEG table has {_FEATURES}.")
     spread = table.X.std(axis=0)
     return table._replace(X=(table.X - table.X.mean(axis=0)) / (spread + (spread == 0)))
 
@@ -48,28 +50,24 @@ def _locate() -> Path:
     directory = os.environ.get("JAXAGD_DATA_DIR")
     if directory and (local := Path(directory, FILE_NAME)).is_file():
         return local
-    return _download()
+    cached = user_cache_path("jaxagd") / FILE_NAME
+    if not (cached.is_file() and hashlib.sha256(cached.read_bytes()).hexdigest() == SHA256):
+        content = _download()
+        with atomic_write(cached) as file:
+            file.write(content)
+    return cached
 
 
-def _download() -> Path:
-    import pooch
-
-    cache = pooch.os_cache("jaxagd")
-    if not (cache / FILE_NAME).exists():
-        print(_TERMS, file=sys.stderr)
-    logger = pooch.get_logger()
-    level = logger.level
-    logger.setLevel(logging.WARNING)
+def _download() -> bytes:
+    print(_TERMS, file=sys.stderr)
     try:
-        downloader = pooch.HTTPDownloader(timeout=30)
-        return Path(
-            pooch.retrieve(URL, f"sha256:{SHA256}", FILE_NAME, cache, downloader=downloader)
-        )
-    except (OSError, ValueError) as error:
-        cause = "its checksum is wrong" if isinstance(error, ValueError) else type(error).__name__
+        with urlopen(URL, timeout=30) as response:
+            content = response.read()
+        if hashlib.sha256(content).hexdigest() != SHA256:
+            raise OSError("its checksum is wrong")
+    except (OSError, HTTPException) as error:
         raise OSError(
-            f"Could not download the EEG table ({cause}). Fetch {URL} some other way, then pass it "
+            f"Could not download the EEG table ({error}). Fetch {URL} some other way, then pass it "
             f"with --data FILE, or save it as {FILE_NAME} in a directory named by JAXAGD_DATA_DIR."
         ) from error
-    finally:
-        logger.setLevel(level)
+    return content

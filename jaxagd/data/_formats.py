@@ -1,161 +1,131 @@
 """Telling file formats apart, and handing each to its library."""
 
+import bz2
+import contextlib
 import gzip
 import importlib
 import io
-import os
+import lzma
 import re
 import zipfile
-import zlib
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxagd.data import _text
+from jaxagd.data import _libsvm, _text
 from jaxagd.data._header import find_header
-from jaxagd.data._table import Table, clean, default_names
+from jaxagd.data._table import Table, clean, default_names, numbered
 
-MOST_DENSE_CELLS = 2**27  # 1 GiB of float64
-MOST_COLUMNS = 100_000
-_LIBSVM_LINE = re.compile(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s+(qid:\d+\s+)?\d+:[^\s:]+(\s|$)", re.I)
+MOST_EXPANDED_BYTES = 2**30
+_STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 
-def read_table(
-    path: str | os.PathLike, header: bool | None, decimal: str | None, encoding: str | None
-) -> Table:
-    raw = Path(path).expanduser().read_bytes()
-    try:
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-        members = zipfile.ZipFile(io.BytesIO(raw)).namelist() if raw.startswith(b"PK\3\4") else None
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"the archive is damaged: {error}.") from None
+def read_table(raw: bytes, header: bool | None, decimal: str | None, encoding: str | None) -> Table:
+    with _read_as("an archive; it may be damaged"):
+        raw, members = _unpacked(raw)
     if raw.startswith(b"PAR1"):
-        return _guarded("Parquet", lambda: _read_parquet(raw))
-    if members is not None:
-        if any(name.startswith("xl/") for name in members):
-            return _guarded("xlsx", lambda: _read_xlsx(raw, header, decimal))
-        if all(name.endswith(".npy") for name in members):
-            return _guarded("npz", lambda: _read_npz(raw))
-        raise ValueError("it is a zip archive, but not xlsx or npz. Unpack it, or save it as CSV.")
+        return _read_parquet(raw)
+    if members:
+        is_xlsx = any(name.startswith("xl/") for name in members)
+        return _read_xlsx(raw, header, decimal) if is_xlsx else _read_npz(raw)
     text, notes = _text.decode(raw, encoding)
-    if any(map(_LIBSVM_LINE.match, _text.first_lines(text)[:20])) and "," not in _last_line(text):
-        return _guarded("LIBSVM", lambda: _read_libsvm(text))
-    table = _text.read_delimited(text, header, decimal)
+    if _libsvm.is_libsvm(_text.first_lines(text)):
+        return _libsvm.read(text)
+    is_arff = re.match(r"(?i)(\s|%.*)*+@relation\b", text)
+    table = _read_arff(text) if is_arff else _text.read_delimited(text, header, decimal)
     return table._replace(notes=notes + table.notes)
 
 
-def _last_line(text: str) -> str:
-    return text[-10_000:].rstrip().rpartition("\n")[2].partition("#")[0]
-
-
-def _guarded(kind: str, read: Callable[[], Table]) -> Table:
+@contextlib.contextmanager
+def _read_as(kind: str, needs: str = "") -> Iterator[None]:
     try:
-        return read()
-    except (ImportError, MemoryError):
-        raise
-    except Exception as error:  # Each library has its own errors for a damaged file.
-        raise ValueError(f"cannot read it as {kind}: {error}") from error
-
-
-def _require_extra(module: str, kind: str) -> None:
-    try:
-        importlib.import_module(module)
+        importlib.import_module(needs or __name__)
+        yield
     except ImportError:
         raise ImportError(
             f"Reading {kind} files needs jaxagd's data extra. In the jaxagd source directory run "
             "pip install '.[data]', or anywhere run pip install pyarrow openpyxl."
         ) from None
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise ValueError(f"cannot read it as {kind}: {error}") from error
 
 
-def _numbered(cells: pd.DataFrame, names: list[str]) -> Table:
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
-    return Table(cells, names, [])
+def _unpacked(raw: bytes) -> tuple[bytes, list[str]]:
+    """The content, and its members if it is xlsx or npz."""
+    size = 0
+    if module := next((m for mark, m in _STREAMS.items() if re.match(mark, raw)), None):
+        size = len(raw := module.open(io.BytesIO(raw)).read(MOST_EXPANDED_BYTES + 1))
+    archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK\3\4") else None
+    entries = archive.infolist() if archive else []
+    if max(size, sum(e.file_size for e in entries if e.compress_type)) > MOST_EXPANDED_BYTES:
+        raise ValueError(f"it expands past the limit of {MOST_EXPANDED_BYTES:,} bytes. Unpack it.")
+    names = [e.filename for e in entries if not re.search(r"__MACOSX|\.DS_Store|/$", e.filename)]
+    if all(name.endswith(".npy") for name in names) or "xl/workbook.xml" in names:
+        return raw, names
+    if not archive or len(names) > 1:
+        raise ValueError(f"it holds {len(names)} files. Unpack it, and give the table.")
+    content = archive.read(names[0])
+    return _unpacked(content) if names[0].endswith((".xlsx", ".npz")) else (content, [])
 
 
+@_read_as("Parquet", needs="pyarrow")
 def _read_parquet(raw: bytes) -> Table:
-    _require_extra("pyarrow", "Parquet")
     cells = pd.read_parquet(io.BytesIO(raw))
-    return _numbered(cells, list(map(clean, cells.columns)))
+    index = [name for name in cells.index.names if name is not None]
+    notes = [f"Left out the index {name!r}. To use it, save with reset_index()." for name in index]
+    return Table(numbered(cells), list(map(clean, cells.columns)), notes)
 
 
+@_read_as("xlsx", needs="openpyxl")
 def _read_xlsx(raw: bytes, header: bool | None, decimal: str | None) -> Table:
-    _require_extra("openpyxl", "xlsx")
-    with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl") as book:
-        sheets = (
-            (
-                name,
-                pd.read_excel(
-                    book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
-                ),
-            )
-            for name in book.sheet_names
-        )
-        wide = ((name, cells) for name, cells in sheets if cells.notna().any().sum() > 1)
-        name, cells = next(wide, (None, None))
-        notes = [f"Read the sheet {name!r}."] if len(book.sheet_names) > 1 else []
-    if cells is None:
+    from openpyxl import load_workbook
+
+    stored, typed = (load_workbook(io.BytesIO(raw), data_only=only) for only in (True, False))
+    wide = (s for s in typed.worksheets if pd.DataFrame(s.values).notna().any().sum() > 1)
+    if (formulas := next(wide, None)) is None:
         raise ValueError("no sheet has two columns.")
-    cells = cells.dropna(axis=1, how="all")
+    sheet = stored[formulas.title]
+    for cell in (sheet[c.coordinate] for row in formulas for c in row if c.data_type == "f"):
+        if cell.value is None and cell.data_type == "n":
+            fix = "Open the file in a spreadsheet and save it"
+            raise ValueError(f"the formula in {cell.coordinate} has no stored value. {fix}.")
+    cells = numbered(pd.DataFrame(sheet.values, dtype=object)).dropna(axis=1, how="all")
     sample = cells.head(_text.SAMPLE_ROWS).to_numpy()
-    skipped, names, found = find_header([list(map(clean, row)) for row in sample], header)
-    typed = [clean(cell) for cell in sample[skipped:].flat if isinstance(cell, str)]
-    cells.index += 1
-    return Table(
-        cells[skipped:].infer_objects(),
-        names,
-        notes + found,
-        decimal or _text.decimal_mark(typed, ""),
-    )
+    skipped, names, notes = find_header([list(map(clean, row)) for row in sample], header)
+    notes += [f"Read the sheet {sheet.title!r}."] * (len(stored.worksheets) > 1)
+    text = [clean(cell) for cell in sample[skipped:].flat if isinstance(cell, str)]
+    decimal = decimal or _text.decimal_mark(text, "")
+    return Table(cells.iloc[skipped:].infer_objects(), names, notes, decimal)
 
 
+@_read_as("npz")
 def _read_npz(raw: bytes) -> Table:
-    with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-        arrays = {name: archive[name] for name in archive.files}
+    arrays = dict(np.load(io.BytesIO(raw), allow_pickle=False))
     tables = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > 1]
     lengths = {len(array) if array.ndim in (1, 2) else -1 for array in arrays.values()}
     if len(tables) > 1 or len(lengths) != 1 or -1 in lengths:
         shapes = {name: array.shape for name, array in arrays.items()}
         raise ValueError(f"expected X and y with the same number of rows, found {shapes}.")
-    vectors = sorted(
-        arrays.keys() - tables, key=lambda name: (name.lower() == "y", list(arrays).index(name))
-    )
+    vectors = sorted((n for n in arrays if n not in tables), key=lambda name: name.lower() == "y")
     parts = [pd.DataFrame(arrays[name]) for name in (*tables, *vectors)]
     names = default_names(arrays[tables[0]].shape[1]) if tables else []
-    return _numbered(pd.concat(parts, axis=1, ignore_index=True), names + vectors)
+    return Table(numbered(pd.concat(parts, axis=1, ignore_index=True)), names + vectors, [])
 
 
-def _read_libsvm(text: str) -> Table:
-    from sklearn.datasets import load_svmlight_file as load
-
-    limits = f"the limits are {MOST_COLUMNS:,} columns and {MOST_DENSE_CELLS:,} cells"
-    try:
-        X, y = load(io.BytesIO(text.encode()))
-    except OverflowError:
-        raise ValueError(f"it is too wide to hold densely: {limits}.") from None
-    except ValueError as error:
-        raise ValueError(f"row {_first_bad_line(text, load)}: {error}") from None
-    rows, columns = X.shape
-    if columns > MOST_COLUMNS or rows * columns > MOST_DENSE_CELLS:
-        raise ValueError(
-            f"{rows:,} rows of {columns:,} columns are too many to hold densely: {limits}."
-        )
-    return _numbered(
-        pd.DataFrame(np.column_stack([X.toarray(), y])), [*default_names(columns), "label"]
+def _read_arff(text: str) -> Table:
+    """SciPy's reader refuses string attributes and non-ASCII categories."""
+    head, *rest = re.split(
+        r"(?im)^[ \t]*@data\b.*\n", re.sub(r"(?m)^[ \t]*%.*", "", text), maxsplit=1
     )
-
-
-def _first_bad_line(text: str, load: Callable) -> int:
-    """scikit-learn does not say where it stopped, so bisect."""
-    lines = text.split("\n")
-    low, high = 0, len(lines)
-    while high - low > 1:
-        middle = (low + high) // 2
-        try:
-            load(io.BytesIO("\n".join(lines[low:middle]).encode()))
-            low = middle
-        except ValueError:
-            high = middle
-    return high
+    if not rest or rest[0].lstrip().startswith("{"):
+        raise ValueError("it is ARFF with no @data, or with sparse rows. Save it as CSV or LIBSVM.")
+    found = re.findall(
+        r"""(?im)^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\{.*,.*,)?""", head
+    )
+    names = [clean("".join(parts[:3])) for parts in found]
+    nominal = frozenset(name for name, parts in zip(names, found, strict=True) if parts[3])
+    quote, above = "'" if re.search(r"(?m)(^|,)\s*'", rest[0]) else '"', head.count("\n") + 1
+    cells = _text.parse(rest[0], ",", ".", len(names), above, quotechar=quote, escapechar="\\")
+    return Table(cells, names, [], nominal=nominal)

@@ -1,19 +1,13 @@
 """Finding where a table starts, below any title, and whether its first row holds names."""
 
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxagd.data._table import MISSING, default_names, looks_numeric
 
 Row = list[str]
-
-
-class Header(NamedTuple):
-    skipped: int  # rows above the data
-    names: list[str]
-    notes: list[str]
 
 
 def _filled(row: Row) -> int:
@@ -24,8 +18,8 @@ def _used_width(row: Row) -> int:
     return max((position for position, cell in enumerate(row, 1) if cell), default=0)
 
 
-def find_header(rows: list[Row], has_header: bool | None) -> Header:
-    """`rows` are the cleaned cells of the first rows of a file."""
+def find_header(rows: list[Row], has_header: bool | None) -> tuple[int, list[str], list[str]]:
+    """The rows above the data, the names, and notes, from the cleaned cells of the first rows."""
     used = [index for index, row in enumerate(rows) if any(row)]
     if not used:
         raise ValueError("the file has no rows.")
@@ -35,17 +29,18 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
     numeric = [c for c in range(width) if 2 * sum(looks_numeric(r[c]) for r in padded) >= len(body)]
     typical = np.median([_filled(row) for row in body])
 
-    def is_tabular(row: Row) -> bool:
-        return len(row) >= width - 1 and (_filled(row) > typical / 2 or not row[0])
+    def in_numeric_columns(row: Row) -> Row:
+        return [row[c] for c in numeric if c < len(row)]
 
     def is_data(row: Row) -> bool:
-        cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
-        numbers = [cell for cell in cells if looks_numeric(cell)]
-        return is_tabular(row) and 2 * len(numbers) > len(cells)
+        cells = [cell for cell in in_numeric_columns(row) if cell.lower() not in MISSING]
+        is_tabular = len(row) >= width - 1 and (_filled(row) > typical / 2 or not row[0])
+        return is_tabular and 2 * sum(map(looks_numeric, cells)) > len(cells)
 
     def has_number(row: Row) -> bool:
-        cells = [row[c] for c in numeric if c < len(row)]
-        return any(looks_numeric(cell) or cell.lower() in MISSING - {"", "-"} for cell in cells)
+        """A word for a missing number counts, unless it stands among names, as sodium does."""
+        words = {cell.lower() for cell in in_numeric_columns(row)} - {"", "-"}
+        return any(map(looks_numeric, words)) or set() < words <= MISSING
 
     def is_all_names(row: Row) -> bool:
         return _filled(row) >= typical and not has_number(row)
@@ -56,33 +51,28 @@ def find_header(rows: list[Row], has_header: bool | None) -> Header:
     above = [index for index in used if index < first]
     # A first row of data may be short or hold text. It must be reported, not taken for a title.
     while len(above) > 1 and (
-        looks_numeric(_first_cell(rows[above[-1]], numeric))
+        any(map(looks_numeric, in_numeric_columns(rows[above[-1]])[:1]))
         or (has_number(rows[above[-1]]) and is_all_names(rows[above[-2]]))
     ):
         first = above.pop()
-    if has_header is not False and len(above) > 1:
-        upper, lower = rows[above[-2]], rows[above[-1]]
-        if is_all_names(upper) and _could_be_units(lower, upper):
-            note = f"Skipped row {above[-1] + 1}, which looks like units."
-            notes = [*_title_note(len(above) - 2), note]
-            return Header(above[-1] + 1, _names(upper, above[-2], padded), notes)
-    names_at = None
-    if above and has_header is not False and _could_be_names(rows[above[-1]], typical):
+    names_at, start, notes = None, None, []
+    upper, lower = ([], [], *(rows[index] for index in above))[-2:]
+    if has_header is not False and upper and is_all_names(upper) and _could_be_units(lower, upper):
+        names_at, start = above[-2], above[-1] + 1
+        notes.append(f"Skipped row {start}, which looks like units.")
+    elif has_header is not False and lower and _could_be_names(lower, typical):
         names_at = above[-1]
-    if names_at is None and (
-        has_header or (has_header is None and _counts_up(rows[first], numeric))
-    ):
+    elif has_header or (has_header is None and _is_series(rows[first], rows[first + 1 :], numeric)):
         names_at = first
-    notes = _title_note(sum(names_at is None or index < names_at for index in above))
-    if names_at is None:
-        return Header(
-            first, default_names(width), [*notes, "Found no header; the columns are x1, x2, …"]
+        notes += [f"Took the numbers in row {first + 1} for names (else --no-header)."] * (
+            not has_header
         )
-    return Header(names_at + 1, _names(rows[names_at], names_at, padded), notes)
-
-
-def _title_note(titles: int) -> list[str]:
-    return [f"Skipped {titles} title row(s) above the table."] if titles else []
+    if titles := sum(names_at is None or index < names_at for index in above):
+        notes.insert(0, f"Skipped {titles} title row(s) above the table.")
+    if names_at is None:
+        return first, default_names(width), [*notes, "Found no header; the columns are x1, x2, …"]
+    longest = max(map(len, rows[first:]))
+    return start or names_at + 1, _names(rows[names_at], names_at, padded, longest), notes
 
 
 def _could_be_units(row: Row, names: Row) -> bool:
@@ -97,30 +87,31 @@ def _could_be_names(row: Row, typical: float) -> bool:
     return _filled(row) > 1 or (_filled(row) == 1 and typical <= 2 and not row[0])
 
 
-def _first_cell(row: Row, numeric: list[int]) -> str:
-    return row[numeric[0]] if numeric[0] < len(row) else ""
+def _is_series(row: Row, below: list[Row], numeric: list[int]) -> bool:
+    """Whether the row is pandas' 0, 1, 2, or years or wavelengths unlike the numbers below."""
+    cells = pd.DataFrame([row, *below]).reindex(columns=numeric).replace(",", ".", regex=True)
+    table = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    known = np.isfinite(table[0])
+    top, rest, steps = table[0, known], table[1:, known], np.diff(table[:, known])
+    if len(top) > 1 + known.all() and (top == np.arange(len(top))).all():
+        return True
+    is_ordered = (steps > 0).all(1) | (steps < 0).all(1)
+    is_even = len(top) > 2 and np.allclose(steps[0], steps[0, 0])
+    is_regular = is_even or len(top) > 5 or (len(top) > 1 and (abs(top - 1950) < 150).all())
+    is_apart = ~((rest <= top).any(0) & (rest >= top).any(0))
+    is_odd = is_ordered[0] and not is_ordered[1:4].any() and len(rest) > 2
+    return bool(is_regular and is_odd and (2 * is_apart.sum() > len(top) or len(top) > 8))
 
 
-def _counts_up(row: Row, numeric: list[int]) -> bool:
-    """Whether the row is 0, 1, 2, …, as pandas names columns, perhaps with other names around."""
-    cells = [cell for cell in row if looks_numeric(cell)]
-    has_text = any(not looks_numeric(row[c]) for c in numeric if c < len(row))
-    return len(cells) > (1 if has_text else 2) and cells == [str(i) for i in range(len(cells))]
-
-
-def _names(row: Row, index: int, body: list[Row]) -> list[str]:
+def _names(row: Row, index: int, body: list[Row], longest: int) -> list[str]:
     names, width = [row[0].removeprefix("# "), *row[1:]], len(body[0])
     if names[0] == "#" and len(names) == width + 1:
         return names[1:]
     needed = max(map(_used_width, body))
-    first_column = [cells[0] for cells in body]
-    is_index = len(set(first_column)) == len(body) and not any(
-        "." in c and looks_numeric(c) for c in first_column
-    )
-    if len(names) == needed - 1 and is_index:  # R gives the row names no heading.
+    firsts = {cells[0] for cells in body if not ("." in cells[0] and looks_numeric(cells[0]))}
+    if len(names) == needed - 1 and len(firsts) == len(body):  # R gives the row names no heading.
         return ["", *names]
-    if len(names) < needed:
-        raise ValueError(
-            f"the header in row {index + 1} has {len(names)} cells, but the rows have {needed}."
-        )
+    if len(names) < needed or _used_width(names) > longest:
+        counts = f"{len(names)} cells, but the rows have {needed}"
+        raise ValueError(f"the header in row {index + 1} has {counts}. Give each column one name.")
     return [*names, *[""] * (width - len(names))]

@@ -7,21 +7,25 @@ import itertools
 import re
 import warnings
 from collections import Counter
+from typing import Any
 
 import pandas as pd
 
 from jaxagd.data._header import find_header
-from jaxagd.data._table import Table, clean
+from jaxagd.data._table import PLAIN_SIGNS, Table, clean, numbered
 
 SAMPLE_ROWS = 200
 # A comma comes late, because it may be a decimal mark between any of the others.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+# Numbers with spaces between them, which are not one number in groups of three.
+_SEVERAL = re.compile(r"(?![-+]?\d{1,3}( \d{3})+([.,]\d+)?$)[-+\d.,eE]+( +[-+\d.,eE]+)+")
+_OPTIONS: dict = {"skipinitialspace": True, "skip_blank_lines": False, "keep_default_na": False}
+if pd.__version__ < "3.1":  # Its fast parser loses the last digits.
+    _OPTIONS["float_precision"] = "round_trip"
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -33,9 +37,7 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
         raise ValueError(f"there is no encoding called {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if encoding or _unicode_form(raw) != "utf-8":
-            raise ValueError(
-                f"the text is not valid {error.encoding}; state its encoding."
-            ) from None
+            raise ValueError(f"it is not valid {error.encoding}; state its encoding.") from None
         text = raw.decode("cp1252", errors="replace")
         notes.append("Read as Windows-1252. If names look wrong, state the encoding.")
     if "\0" in text:
@@ -45,8 +47,8 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
 
 
 def _unicode_form(raw: bytes) -> str:
-    for mark, name in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(marks):
             return name
     even, odd = raw[0:400:2], raw[1:400:2]
     if 2 * odd.count(0) > len(odd) > 0:
@@ -60,32 +62,36 @@ def first_lines(text: str) -> list[str]:
 
 def _records(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
     """The cleaned cells of each record, and the line at which each ends."""
-    source = [line.strip() for line in lines] if delimiter == " " else lines
+    source = [line.strip().expandtabs(1) for line in lines] if delimiter == " " else lines
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
-        numbered = [(list(map(clean, row)), reader.line_num) for row in reader]
+        records = [(list(map(clean, row)), reader.line_num) for row in reader]
     except csv.Error as error:
         raise ValueError(f"row {reader.line_num} cannot be split into cells: {error}.") from None
-    return [row for row, _ in numbered], [end for _, end in numbered]
+    return [row for row, _ in records], [end for _, end in records]
 
 
 def _delimiter(lines: list[str]) -> str:
     if not any(line.strip() for line in lines):
         raise ValueError("the file is empty.")
     for delimiter in _DELIMITERS:
-        widths = [len(row) for row in _records(lines, delimiter)[0] if any(row)]
-        later = widths[len(widths) // 2 :]
-        if later and Counter(later).most_common(1)[0][0] > 1:
+        rows = [row for row in _records(lines, delimiter)[0] if any(row)]
+        later = rows[len(rows) // 2 :]
+        is_mixed = delimiter == "\t" and all(
+            any(map(_SEVERAL.fullmatch, r)) for r in later if r[1:]
+        )
+        if later and Counter(map(len, later)).most_common(1)[0][0] > 1 and not is_mixed:
             return delimiter
     raise ValueError("found only one column. Separate cells by commas, semicolons or tabs.")
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str | None:
     """The mark that the cells prove, or None if each number could be read either way."""
+    cells = [cell.translate(PLAIN_SIGNS) for cell in cells]
 
     def proofs(mark: str, other: str) -> int:
-        fraction = re.compile(rf"[-+−]?[\d{other}'’\s]*[{mark}]\d+([eE][-+−]?\d+)?")
-        grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        fraction = re.compile(rf"[-+]?[\d{other}'’\s]*[{mark}]\d+([eE][-+]?\d+)?")
+        grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
         return sum(bool(fraction.fullmatch(c)) and not grouped.fullmatch(c) for c in cells)
 
     commas, points = proofs(",", "."), proofs(".", ",")
@@ -103,48 +109,36 @@ def read_delimited(text: str, header: bool | None, decimal: str | None) -> Table
     skipped, names, notes = find_header(rows, header)
     decimal = decimal or decimal_mark([cell for row in rows[skipped:] for cell in row], delimiter)
     start = sum(map(len, lines[: ends[skipped - 1]])) if skipped else 0
-    # Room for trailing delimiters. A cell beyond the named columns is refused below.
-    width = max(len(names), *map(len, rows[skipped:]), 0) + 1
-    cells = _parse(text[start:], delimiter, decimal, width, skipped)
-    cells.index += skipped + 1
-    for row, extra in cells.iloc[:, len(names) :].dropna(how="all").iterrows():
-        if any(map(clean, extra)):
-            raise _too_long(row, len(names))
-    return Table(cells.iloc[:, : len(names)], names, notes, decimal)
-
-
-def _too_long(row: object, width: int) -> ValueError:
-    return ValueError(
-        f"row {row} has a cell after column {width}, the last of the table. Remove it, or put "
-        "quotes around a cell that holds the delimiter."
+    spare = max(0, max(map(len, rows[skipped:]), default=0) - len(names))
+    return Table(
+        parse(text[start:], delimiter, decimal, len(names), skipped, spare), names, notes, decimal
     )
 
 
-def _parse(
-    text: str, delimiter: str, decimal: str | None, width: int, skipped: int
+def parse(
+    text: str, sep: str, decimal: str | None, width: int, skipped: int, spare: int = 0, **more: Any
 ) -> pd.DataFrame:
+    """The cells. Rows may end in `spare` delimiters, and one more."""
+    too_long = (
+        f"row {{}} has a cell after column {width}, the last of the table. Remove it, or put "
+        "quotes around a cell that holds the delimiter."
+    )
     # A full first row tells pandas how wide the table is.
-    first_row = delimiter.join(['""'] * width) + "\n"
+    first_row = sep.join([2 * more.get("quotechar", '"')] * (width + spare + 1)) + "\n"
+    more |= {"sep": r"\s+" if sep == " " else sep, "decimal": decimal or ".", "na_values": [""]}
+    more |= _OPTIONS
     try:
-        with warnings.catch_warnings():
-            # Mixed columns are checked later.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            cells = pd.read_csv(
-                io.BytesIO((first_row + text).encode()),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                decimal=decimal or ".",
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values=[""],
-            )
+        # Mixed columns are checked later.
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            cells = pd.read_csv(io.BytesIO((first_row + text).encode()), header=None, **more)
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
-            raise _too_long(int(line[1]) - 1 + skipped, width - 1) from None
+            raise ValueError(too_long.format(int(line[1]) - 1 + skipped)) from None
         if line := re.search(r"inside string starting at row (\d+)", str(error)):
-            raise ValueError(
-                f"row {int(line[1]) + skipped} opens a quote that never closes."
-            ) from None
+            raise ValueError(f"row {int(line[1]) + skipped} has an unclosed quote.") from None
         raise
-    return cells.iloc[1:].reset_index(drop=True)
+    cells = numbered(cells.iloc[1:], skipped + 1)
+    for row, extra in cells.iloc[:, width:].dropna(how="all").iterrows():
+        if any(map(clean, extra)):
+            raise ValueError(too_long.format(row))
+    return cells.iloc[:, :width]

@@ -5,19 +5,22 @@ but leaves a bool alone.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import optax
 from jax import Array
 
 from jaxagd._core import checks
-from jaxagd._core.tree import Scalar
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods import agd as _agd
 from jaxagd._methods import agd_plus as _agd_plus
 from jaxagd._methods import auto as _auto
 from jaxagd._methods import axgd as _axgd
 from jaxagd._methods import mu_agd_plus as _mu_agd_plus
 from jaxagd._methods import to_agd_plus as _to_agd_plus
+from jaxagd._methods.adaptive import Adaptive, adaptive
 from jaxagd.geometry import Geometry
+from jaxagd.optim._leaves import masked_by, trained
 from jaxagd.optim._transform import from_method
 
 
@@ -105,12 +108,48 @@ def mu_agd_plus(
 
 
 def auto(
-    learning_rate: optax.ScalarOrSchedule, *, geometry: Geometry | None = None
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    weight_decay: Scalar | None = None,
+    weight_decay_mask: PyTree | Callable[[PyTree], PyTree] = None,
+    multiplier: optax.ScalarOrSchedule | None = None,
+    geometry: Geometry | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`jaxagd.auto`, which needs no noise level, decay schedule or horizon.
+    """An optimizer for training that needs no learning rate, schedule or horizon.
 
-    It measures the noise as `from_method` describes, so an occasional update is zero.
+    It is `jaxagd.adaptive`. Its state holds four arrays like the parameters, and two square
+    matrices for each kernel with at most 256 inputs.
 
-    >>> optimizer = auto(learning_rate=0.1)
+    Args:
+        learning_rate: Leave it out. Given 1/L, this is `jaxagd.auto`, for convex problems, which
+            measures the noise as `from_method` describes and takes none of the next three.
+        weight_decay: Decoupled from the gradient's scale, as in AdamW.
+        weight_decay_mask: Which leaves decay: a tree of booleans, or a function from the parameters
+            to one.
+        multiplier: A factor on the steps that it chooses, as a number or a schedule.
+        geometry: A constraint or penalty on all the parameters, taken as one vector.
+
+    >>> optimizer = auto(weight_decay=0.01, weight_decay_mask={"kernel": True, "bias": False})
     """
-    return from_method(_auto.auto(), learning_rate, geometry=geometry)
+    if learning_rate is not None:
+        if any(option is not None for option in (weight_decay, weight_decay_mask, multiplier)):
+            raise ValueError(
+                "weight_decay and multiplier are for auto() without a learning_rate. With one, "
+                "chain optax.add_decayed_weights before it, and give the rate a schedule."
+            )
+        return from_method(_auto.auto(), learning_rate, geometry=geometry)
+    if not callable(multiplier):
+        multiplier = 1.0 if multiplier is None else checks.non_negative("multiplier", multiplier)
+    decay = adaptive(0.0 if weight_decay is None else weight_decay).weight_decay
+
+    def for_params(params: PyTree) -> optax.GradientTransformationExtraArgs:
+        method = Adaptive(decay)
+        if decay is not None and weight_decay_mask is not None and params is not None:
+            method = Adaptive(masked_by(weight_decay_mask, decay, params))
+        return from_method(method, multiplier, geometry=geometry)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> tuple:
+        known = None if params is None else trained(params, like=state.method.y)
+        return for_params(known).update(updates, state, params, **extra_args)
+
+    return optax.GradientTransformationExtraArgs(for_params(None).init, update)

@@ -60,3 +60,14 @@ def gradient_like(updates: PyTree, like: PyTree) -> PyTree:
         return tree.like(gradient, x)
 
     return jax.tree.map(convert, updates, like, is_leaf=_is_none)
+
+
+def masked_by(mask: Any, value: Any, params: PyTree) -> PyTree:
+    """For each trained leaf, `value` where the mask is true and 0 elsewhere."""
+    if callable(mask) and jax.tree_util.all_leaves([mask]):  # A model is callable, but a tree.
+        mask = mask(params)
+
+    def fill(flag: Any, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: jnp.where(flag is not None and flag, value, 0), part)
+
+    return jax.tree.map(fill, mask, params, is_leaf=_is_none)

@@ -2,13 +2,17 @@ import errno
 import os
 import shutil
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 import pytest
 from helpers import ROOT, regression
 from numpy.testing import assert_allclose, assert_array_equal
+from released_program import Scaled
 
 import jaxagd as ja
-from jaxagd._sweep import job
+from jaxagd._sweep import job, plan, unfinished
 
 
 def run(directory, problem=None, methods=None, **changes):
@@ -86,6 +90,61 @@ def test_data_in_a_closure_is_noticed(tmp_path):
     run(tmp_path / "c", problem(1.0))
     with pytest.raises(ValueError, match="objective"):
         run(tmp_path / "c", problem(1.001))
+
+
+def faint(size):
+    return lambda _: ja.noise.oracle(lambda key, x, *_: x + size * jax.random.normal(key, (6,)))
+
+
+CHANGES = {
+    "an array of the method": lambda t: {"methods": {"": Scaled(np.full(6, t))}},
+    "a rate inside optax": lambda t: {"methods": {"": ja.from_optax(optax.sgd(t / 100))}},
+    "faint noise": lambda t: {"noise": faint(1e-9 * t)},
+    "a metric": lambda t: {"metrics": {"m": lambda x: x @ np.full(6, t)}},
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("jax_version", [jax.__version__, "another"])
+def test_what_is_held_or_captured_is_compared(name, jax_version, monkeypatch):
+    first = run("c", noise_levels=[1], **CHANGES[name](1.0))
+    monkeypatch.setattr(jax, "__version__", jax_version)
+    with pytest.raises(ValueError, match="differs in"):
+        run("c", noise_levels=[1], **CHANGES[name](0.1))
+    with monkeypatch.context() as patch:
+        patch.delattr(job.Job, "run")
+        assert_array_equal(run("c", noise_levels=[1], **CHANGES[name](1.0)).values, first.values)
+
+
+def test_more_runs_and_methods_reuse_what_is_finished(computed):
+    run("c", runs=4)
+    computed.clear()
+    methods = {"new": ja.gd(), "": ja.agd_plus(1)}
+    grown = run("c", methods=methods, noise_levels=(0, 0.1))
+    assert sorted(computed) == [[0, 1], [0, 1, 2, 3, 4, 5], [2, 3], [4, 5], [4, 5], [4, 5]]
+    assert_allclose(grown.values, run(None, methods=methods).values, rtol=1e-12)
+    assert_array_equal(run("c", runs=3).values, grown.values[1:, :, :3])
+
+
+def test_one_long_run_resumes(monkeypatch):
+    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(plan, "_LONGEST_BLOCK", 10)
+    starts, span = [], job.Job._span
+
+    def fails_once(self, done):
+        starts.append(done)
+        if len(starts) == 3:
+            raise MemoryError
+        return span(self, done)
+
+    monkeypatch.setattr(job.Job, "_span", fails_once)
+    options = {"runs": 1, "noise_levels": [0.1]}
+    with pytest.raises(MemoryError):
+        run("c", **options)
+    resumed = run("c", **options)
+    assert starts == [0, 10, 20, 20, 30]
+    assert_array_equal(resumed.values, run(None, **options).values)
+    assert sorted(os.listdir("c")) == ["chunk-0-0-0.npz", "manifest.json"]
 
 
 def test_a_directory_of_other_files_is_refused(tmp_path):

@@ -8,12 +8,14 @@ import sys
 import time
 
 import numpy as np
+import pytest
 from helpers import regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
 
 X, Y = regression(0)
+pytestmark = pytest.mark.slow
 
 
 # A test run that was started in the background would pass on its deafness to Ctrl-C.
@@ -97,6 +99,16 @@ def test_kill_then_interrupt_then_resume(tmp_path):
     finish(start(*options, **size))
     assert before.items() <= saved().items()
     assert_matches_one_plain_process("sweep.npz", **size)
+
+
+def test_a_damaged_compilation_cache_mends_itself(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    finish(start(steps=2))
+    entries = list(tmp_path.glob("jaxagd/xla/jit_advance*cache"))
+    for entry in entries:
+        entry.write_bytes(b"torn")
+    assert "Warning" not in start(steps=2).communicate()[1]
+    assert min(entry.stat().st_size for entry in entries) > 100
 
 
 def test_importing_loads_no_heavy_library_starts_no_backend_and_changes_no_setting():

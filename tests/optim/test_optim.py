@@ -16,6 +16,11 @@ from numpy.testing import assert_allclose
 import jaxagd as ja
 from jaxagd import optim
 
+
+def without_a_rate(learning_rate, geometry=None):
+    return optim.auto(multiplier=learning_rate, geometry=geometry)
+
+
 # The factory, its options, and the parameter-sized arrays in its state.
 CASES = {
     "agd_plus": (optim.agd_plus, {}, 2),
@@ -24,6 +29,7 @@ CASES = {
     "to_agd_plus": (optim.to_agd_plus, {"steps": 200, "noise_std": 1e-4}, 2),
     "mu_agd_plus": (optim.mu_agd_plus, {"strong_convexity": 0.5, "power": 2.0}, 2),
     "auto": (optim.auto, {}, 6),
+    "no rate": (without_a_rate, {}, 4),
 }
 
 
@@ -187,7 +193,7 @@ def test_a_restored_state_continues_identically(make):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", list(CASES)[:6])
 def test_a_state_of_the_first_release_still_fits(name):
     state = train(CASES[name][0](0.01, **CASES[name][1]), start(), steps=7)[1]
     current = {
@@ -286,6 +292,7 @@ def test_stage_and_weight_can_be_logged():
     optimizer = optax.chain(optax.identity(), optim.agd_plus(0.5, restarts=2, noise_std=1.0))
     state = optimizer.init(start())
     assert (optax.tree.get(state, "stage"), optax.tree.get(state, "weight")) == (0, 1)
+    assert optax.tree.get(optimizer.init({"weight": 1.0}), "State").weight == 1
     state = train(optimizer, start())[1]
     assert optax.tree.get(state, "stage") == 2
     assert 200**-0.5 < optax.tree.get(state, "weight") < 150**-0.5

@@ -1,8 +1,13 @@
+import bz2
 import gzip
 import hashlib
 import http.server
+import io
+import lzma
 import sys
 import threading
+import unicodedata
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -11,7 +16,7 @@ from helpers import data_file
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
-from jaxagd.data import _eeg
+from jaxagd.data import _eeg, _formats
 
 CLEAN = "größe,dose mg,ok\n1.5,1200.25,1\n-2.25,3,0\n0.5,4,1\n7,5.5,0\n"
 HEADER, *ROWS = CLEAN.splitlines()
@@ -33,7 +38,31 @@ def read(content, **options):
     return ja.data.read("table", **options)
 
 
+def zipped(*names):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, CLEAN)
+    return content.getvalue()
+
+
+ARFF = "% note\n@RELATION r\n@attribute größe real\n@attribute 'dose mg' real\n@attribute ok {0,1}"
 FORMS = {
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped("t.csv", "__MACOSX/._t.csv"),
+    "ARFF": lines(ARFF, "@DATA", "% more", *ROWS),
+    "spaces and tabs": lines(
+        'größe "dose mg" ok', *(r.replace(",", "  ", 1).replace(",", "\t") for r in ROWS)
+    ),
+    "decomposed": unicodedata.normalize("NFD", labelled("é", "a", "é", "a")).replace(
+        "e\u0301", "é", 1
+    ),
+    "all wide": HEADER
+    + CLEAN[len(HEADER) :].translate(str.maketrans("-.012345", "－．０１２３４５")),
+    "mostly text": lines(
+        "site," + HEADER, *(f"{s},{r}" for s, r in zip(["n", "12", "x", "w"], ROWS, strict=True))
+    ),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -124,10 +153,14 @@ def test_choosing_columns():
         (labelled("a", "", "b", "a"), {"binary": True}, "row 3, column 'ok' has no label"),
         ("a\tb\n1,234\t1\n2,500\t0\n", {}, "State the decimal mark"),
         ("", {}, "empty"),
+        ("Columns: y a\n1 2\n3 4\n", {}, "header in row 1 has 3 cells"),
+        (CLEAN.replace(",3,", ",?,"), {}, "--skip-incomplete"),
+        (zipped("a.csv", "b.csv"), {}, "holds 2 files"),
+        ("1 1:2\n0 2:1 2:3\n", {}, "row 2 repeats an index"),
         (HEADER, {}, "no rows"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "damaged"),
         (bytes(range(256)), {}, "not text"),
-        ("1 1:2 900000000:1\n0 2:1\n", {}, "the limits are 100,000 columns"),
+        ("1 1:2 900000000:1\n0 2:1\n", {}, "900,000,000 columns, and the limit"),
         ("1 1:2\n0 2:1\n1 1:x\n", {}, "row 3"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -135,6 +168,51 @@ def test_choosing_columns():
 def test_faults_are_located(content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("names", [("2019", "2020", "y"), ("400", "410", "420"), ("Na", "K", "y")])
+def test_names_that_look_like_data(names):
+    table = read(lines("Trial,7,site" * (names[0] == "Na"), ",".join(names), *ROWS))
+    assert (table.X.tolist(), (*table.features, table.target)) == (X, names)
+
+
+def test_times_of_day_are_not_libsvm_and_libsvm_need_not_be_sorted():
+    assert read("1\t8:30\t4\n2\t9:10\t5\n", target="1").X.tolist() == [[4], [5]]
+    table = read("1 3:5 1:2 # note\n0 qid:1 2:7\n", sparse=True, drop=["x1"])
+    assert (table.X.toarray().tolist(), table.features) == ([[0, 5], [7, 0]], ("x2", "x3"))
+
+
+def test_every_digit_is_read():
+    numbers = np.random.default_rng(0).random((200, 2)) / 1000
+    assert_array_equal(read(lines(*(f"{a!r},{b!r}" for a, b in numbers.tolist()))).y, numbers[:, 1])
+
+
+def test_what_is_left_out_or_doubtful_gets_a_note():
+    frame = pd.DataFrame({"dose": [1, 2], "date": [45001, 45003], "sex": ["F", "M"], "y": [3, 4]})
+    frame.set_index("dose").to_parquet("t.parquet")
+    notes = " ".join(ja.data.read("t.parquet").notes)
+    assert all(
+        part in notes for part in ("index 'dose'", "'date' looks like dates", "--categorical")
+    )
+    table = ja.data.read("t.parquet", categorical=True, drop="date")
+    assert (table.features, table.X.tolist()) == (("sex=f", "sex=m"), [[1, 0], [0, 1]])
+    with pytest.raises(ja.data.UnknownColumnError):
+        ja.data.read("t.parquet", target="z")
+
+
+def test_a_formula_without_a_value_is_refused():
+    pd.DataFrame({"a": [1, 2], "b": [3, 5], "y": ["=A2+B2", "=A3+B3"]}).to_excel(
+        "t.xlsx", index=False
+    )
+    with pytest.raises(ValueError, match="formula in C2 has no stored value"):
+        ja.data.read("t.xlsx")
+
+
+@pytest.mark.parametrize("form", ["gzip", "bzip2", "xz", "zip"])
+def test_expansion_is_limited(form, monkeypatch):
+    monkeypatch.setattr(_formats, "MOST_EXPANDED_BYTES", 20)
+    with pytest.raises(ValueError, match="limit of 20 bytes"):
+        read(FORMS[form])
 
 
 def test_a_missing_extra_names_the_command(monkeypatch):
@@ -168,7 +246,7 @@ def test_download_is_checked_cached_and_explained(monkeypatch, tmp_path, capsys)
 
     monkeypatch.delenv("JAXAGD_DATA_DIR", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
+    monkeypatch.setattr(_eeg, "user_cache_path", lambda _: tmp_path / "cache")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.setattr(_eeg, "URL", f"http://127.0.0.1:{server.server_port}/eeg.csv")

@@ -2,7 +2,6 @@ import json
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,27 +11,8 @@ from scipy import optimize
 from sklearn import linear_model, metrics
 
 import jaxagd as ja
-from jaxagd._cli.main import main
 
 X, Y = regression(0)
-
-
-@pytest.fixture
-def cli(capsys, monkeypatch):
-    """Runs a command, and returns its exit code, output and errors."""
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)  # The tests' settings must stay.
-    pd.DataFrame(X, columns=["=1+1", "$x", *"abcd"]).assign(flat=0.1, y=Y).to_csv(
-        "table.csv", index=False
-    )
-
-    def run(command, *paths):
-        try:
-            code = main([*command.split(), *map(str, paths)])
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def fit(cli, options, path="table.csv"):
@@ -107,12 +87,13 @@ def test_the_intercept_is_outside_the_constraint(cli):
 
 def test_sweep_then_plot(cli):
     code, output, _ = cli(
-        "sweep table.csv --loss least-squares --noise minibatch --methods GD "
+        "sweep table.csv --loss least-squares --noise minibatch --methods GD adam:0.1,1e-2 "
         "--runs 3 --steps 9 --csv s.csv"
     )
     assert (code, ja.load("sweep.npz").noise_levels) == (0, (8, 30))
     assert "Wrote sweep.npz" in output
-    assert pd.read_csv("s.csv")["runs"].tolist() == [3, 3]
+    assert pd.read_csv("s.csv")["runs"].tolist() == [3] * 6
+    assert ja.load("sweep.npz").methods == ("gd", "adam (rate=0.1)", "adam (rate=0.01)")
     assert cli("plot sweep.npz")[0] == 0
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, compilations, regression
+from helpers import ROOT, as_on_an_accelerator, compilations, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
-from jaxagd._sweep import plan
+from jaxagd._sweep import job, plan, processes
 
 CYCLE = ja.problems.cycle(10)
 METHODS = {"GD": ja.gd(), "AGD+": ja.agd_plus(2)}
@@ -54,13 +54,37 @@ def test_chunk_size_changes_nothing(result, chunk_size):
 
 def test_accelerator_plan_makes_one_call_per_method(result, monkeypatch):
     plans, make_plan = [], plan.make_plan
-    monkeypatch.setattr(plan, "on_accelerator", lambda: True)
     monkeypatch.setattr(plan, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
+    with as_on_an_accelerator():
+        assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
+        assert [(p.chunk, p.has_quiet_column, p.is_one_call) for p in plans] == [
+            (6, True, True)
+        ] * 2
+        monkeypatch.setattr(plan, "_budget", lambda: plan.Budget(np.inf, 200_000, 0, 1e5))
+        assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
+    assert (plans[-1].chunk < 6, plans[-1].span < 300) == (True, True)
+
+
+def test_the_leader_decides_the_chunks(result, monkeypatch):
+    monkeypatch.setattr(processes, "from_leader", lambda own: np.array([4, 0]) if own.ndim else own)
+    sizes, run = [], job.Job.run
+    monkeypatch.setattr(
+        job.Job, "run", lambda self, runs, c: sizes.append(len(runs)) or run(self, runs, c)
+    )
     assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
-    assert [(p.layout.levels, p.chunk, p.span >= 300) for p in plans] == [(3, 6, True)] * 2
-    monkeypatch.setattr(plan, "_budget", lambda: plan.Budget(np.inf, 15_000, 1000, 1e5))
-    assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
-    assert plans[-1].chunk < 6
+    assert sorted(sizes) == [2, 2, 4, 4, 6, 6]  # The exact level stands for all six runs.
+
+
+def test_the_optimal_value_needs_no_cpu_backend(monkeypatch):
+    def without_cpu(backend=None):
+        if backend:
+            raise RuntimeError("Unknown backend cpu")
+        return jax.devices()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    geometry = ja.geometry.from_projection(jax.nn.relu)
+    problem = ja.problems.least_squares(np.eye(2), [-2, 1], geometry=geometry)
+    assert problem.optimal_value == pytest.approx(1)
 
 
 def test_new_numbers_compile_nothing():

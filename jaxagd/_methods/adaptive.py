@@ -1,0 +1,257 @@
+"""The rule for training: AGD+'s form, with steps that it sizes from the distance travelled.
+
+docs/training.md explains it. Its constants were chosen on the development tasks of
+benchmarks/training.py.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxagd._core import checks, tree
+from jaxagd._core.branch import seldom, when
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.base import OwnRate, Setting
+from jaxagd._methods.eigenbasis import Basis
+from jaxagd.geometry import Geometry
+from jaxagd.geometry._base import Euclidean
+from jaxagd.geometry._box import Box
+from jaxagd.geometry._l1_penalty import L1Penalty
+
+_FIRST_DISTANCE = 1e-5
+_STEP = 0.4  # of the distance
+_VARIANCE_DECAY = 0.999
+_MOST_APART = 10.0  # a leaf's distance, from that of the whole model
+# The estimate is a lower bound that starts far too low, so at first it is trusted beyond itself.
+_EARLY_BOOST, _EARLY_STEPS = 3.0, 100
+_MOST_GROWTH = 2.0  # at one review
+_REVIEW_INTERVAL = 10
+# The share of z in the query point: this, plus _DAMPING for each step's worth that z has strayed.
+_LEAST_SHARE, _MOST_SHARE, _DAMPING = 0.08, 0.4, 0.2
+_RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the straying
+_LEAST_DEVIATION = 1e-5  # of a matrix's mean. Below it, a rotated gradient is rounding.
+
+
+class Part(NamedTuple):
+    """What is kept for each leaf."""
+
+    distance: Array  # d
+    progress: Array  # Σ step·⟨g, travel⟩
+    floor: Array
+    basis: Basis | None
+
+
+class AdaptiveState(NamedTuple):
+    y: PyTree
+    z: PyTree
+    travel: PyTree  # from z back to the start
+    variance: PyTree  # of the gradient, in each leaf's basis
+    parts: Any  # a tuple of `Part`s
+    count: Array  # type: ignore[assignment]
+    total_weight: Array
+    stray: Array  # a recent mean of ⟨g, z − y⟩
+    descent: Array  # the same mean of ⟨g, step⟩
+
+
+class Adaptive(OwnRate):
+    weight_decay: PyTree = None  # a number, or one for each leaf
+
+    def init(self, x0: PyTree, setting: Setting) -> AdaptiveState:
+        zero, rotates = jnp.zeros((), tree.dtype(x0)), isinstance(setting.geometry, Euclidean)
+        parts = tuple(
+            Part(zero + _FIRST_DISTANCE, zero, zero, Basis.of(leaf) if rotates else None)
+            for leaf in jax.tree.leaves(x0)
+        )
+        # optax probes the layout with an empty tree, and a leaf there stands for any subtree.
+        zeros = tree.zeros_like(x0)
+        return AdaptiveState(x0, x0, zeros, zeros, parts or zero, jnp.int32(0), zero, zero, zero)
+
+    def query(self, state: AdaptiveState, setting: Setting, phase: int) -> PyTree:
+        share = _LEAST_SHARE + _DAMPING * tree.ratio(state.stray, state.descent)
+        return tree.mix(state.y, state.z, jnp.clip(share, _LEAST_SHARE, _MOST_SHARE))
+
+    def update(
+        self, state: AdaptiveState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
+    ) -> AdaptiveState:
+        if not jax.tree.leaves(x):
+            return state
+        state = _turned(state._replace(count=optax.safe_increment(state.count)), gradient)
+        k, rotated = state.count.astype(state.stray.dtype), _each(Basis.into, state, gradient)
+        share = jnp.maximum(1 / k, 1 - _VARIANCE_DECAY)
+        variance = tree.mix(state.variance, jax.tree.map(jnp.square, rotated), share)
+        state = _reviewed(state._replace(variance=variance), gradient, rotated, setting)
+        state = self._moved(state, x, gradient, rotated, setting)
+        weight = jnp.sqrt(k) * self.weight(state, setting) ** 2
+        total = state.total_weight + weight
+        return state._replace(y=tree.mix(state.y, state.z, weight / total), total_weight=total)
+
+    def _moved(
+        self, state: AdaptiveState, x: PyTree, gradient: PyTree, rotated: PyTree, setting: Setting
+    ) -> AdaptiveState:
+        rates, deviations = _rates(state, setting), _deviations(state, setting.geometry)
+        direction = _each(Basis.out_of, state, jax.tree.map(tree.ratio, rotated, deviations))
+        move, start = jax.tree.map(tree.scale, rates, direction), state.z
+        if self.weight_decay is not None:
+            decay = jax.tree.map(jnp.multiply, tree.spread(self.weight_decay, x), x)
+            start = jax.tree.map(
+                lambda z, rate, pull: tree.add_scaled(z, -rate, pull), start, rates, decay
+            )
+        if isinstance(setting.geometry, Euclidean):
+            z, push = tree.sub(start, move), jax.tree.map(tree.scale, rates, gradient)
+        else:
+            z = _constrained(setting.geometry, start, move, gradient, rates, deviations)
+            move = tree.sub(start, z)
+            push = jax.tree.map(jnp.multiply, move, deviations)
+        gains = jax.tree.leaves(jax.tree.map(tree.dot, push, state.travel))
+        parts = (
+            part._replace(progress=part.progress + gain)
+            for part, gain in zip(state.parts, gains, strict=True)
+        )
+        return state._replace(
+            z=z, travel=tree.add_scaled(state.travel, 1, move), parts=tuple(parts)
+        )
+
+    def weight(self, state: AdaptiveState, setting: Setting) -> Array:
+        """The geometric mean of the leaves' distances."""
+        if not isinstance(state.parts, tuple):
+            return state.parts
+        return jnp.exp(jnp.log(jnp.stack([part.distance for part in state.parts])).mean())
+
+
+def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:
+    return jax.tree.structure(state.z).unflatten(values)
+
+
+def _each(change_basis: Any, state: AdaptiveState, arrays: PyTree) -> PyTree:
+    pairs = zip(state.parts, jax.tree.leaves(arrays), strict=True)
+    return _per_leaf((change_basis(p.basis, a) if p.basis else a for p, a in pairs), state)
+
+
+def _is_separable(geometry: Geometry) -> bool:
+    return isinstance(geometry, Euclidean | Box | L1Penalty)
+
+
+def _rates(state: AdaptiveState, setting: Setting) -> PyTree:
+    return _per_leaf((_STEP * setting.step_size * part.distance for part in state.parts), state)
+
+
+def _deviations(state: AdaptiveState, geometry: Geometry) -> PyTree:
+    """A set that ties the entries together needs one scale for all, or its projection is wrong."""
+    if not _is_separable(geometry):
+        mean = tree.total(lambda v: v, state.variance) / tree.size(state.z)
+        return tree.spread(tree.root(mean), state.z)
+    floors = _per_leaf((part.floor for part in state.parts), state)
+    return jax.tree.map(lambda v, floor: tree.shift(tree.root(v), floor), state.variance, floors)
+
+
+def _constrained(
+    geometry: Geometry, z: PyTree, move: PyTree, gradient: PyTree, rates: PyTree, deviations: PyTree
+) -> PyTree:
+    steps = jax.tree.map(
+        lambda rate, deviation: tree.like(tree.ratio(rate, deviation), deviation), rates, deviations
+    )
+    if not _is_separable(geometry):
+        return geometry.descend(z, gradient, tree.largest(steps))
+    if isinstance(geometry, L1Penalty):
+        weights = geometry.weights(z)
+        # Where no gradient has come, only the penalty pulls.
+        pulls = jax.tree.map(
+            lambda w, s, r: jnp.where((s == 0) & (w > 0), tree.like(r, w), w * s),
+            weights,
+            steps,
+            rates,
+        )
+        geometry = L1Penalty(pulls)
+    return geometry.prox(tree.sub(z, move), 1.0)
+
+
+def _turned(state: AdaptiveState, gradient: PyTree) -> AdaptiveState:
+    """With each basis told of the gradient, and now and then refreshed."""
+    leaves, variances = jax.tree.leaves(gradient), jax.tree.leaves(state.variance)
+    pairs = {
+        i: (p.basis.observe(leaves[i]), variances[i]) for i, p in enumerate(state.parts) if p.basis
+    }
+    if not pairs:
+        return state
+    is_due = (state.count < _REVIEW_INTERVAL) | (state.count % _REVIEW_INTERVAL == 0)
+    pairs = when(is_due, lambda: {i: b.refreshed(v) for i, (b, v) in pairs.items()}, pairs)
+    parts = list(state.parts)
+    for index, (basis, variances[index]) in pairs.items():
+        parts[index] = parts[index]._replace(basis=basis)
+    return state._replace(parts=tuple(parts), variance=_per_leaf(variances, state))
+
+
+def _reviewed(
+    state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Setting
+) -> AdaptiveState:
+    """With new distances and a new query share. These take sums over the model, so are rare."""
+    kept = (
+        jnp.stack([(p.distance, p.floor)[i] for i in (0, 1) for p in state.parts]),
+        state.stray,
+        state.descent,
+    )
+    is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
+    review = functools.partial(_review, state, gradient, rotated, setting)
+    numbers, stray, descent = seldom(is_due, review, kept)
+    parts = (
+        part._replace(distance=distance, floor=floor)
+        for part, distance, floor in zip(state.parts, *numbers.reshape(2, -1), strict=True)
+    )
+    return state._replace(parts=tuple(parts), stray=stray, descent=descent)
+
+
+def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Setting) -> tuple:
+    def sums(term: Any, *trees: PyTree) -> Array:
+        totals = jax.tree.map(functools.partial(tree.total, term), *trees)
+        return tree.like(jnp.stack(jax.tree.leaves(totals)), k)
+
+    k, deviations = state.count.astype(state.stray.dtype), _deviations(state, setting.geometry)
+    old, progress = (jnp.stack([part[field] for part in state.parts]) for field in (0, 1))
+    # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
+    reach = sums(lambda s, t: s * jnp.abs(t), deviations, _each(Basis.into, state, state.travel))
+    mass = sums(lambda s: s, deviations)
+    whole = jnp.minimum(
+        tree.ratio(progress.sum(), reach.sum()), tree.ratio(reach.sum(), mass.sum())
+    )
+    own = jnp.minimum(tree.ratio(progress, reach), tree.ratio(reach, mass))
+    apart = _MOST_APART if _is_separable(setting.geometry) else 1
+    estimate = jnp.clip(own, whole / apart, whole * apart) * (
+        1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)
+    )
+    distances = jnp.clip(estimate, old, _MOST_GROWTH * old)
+
+    sizes = [
+        leaf.size * bool(p.basis)
+        for p, leaf in zip(state.parts, jax.tree.leaves(state.z), strict=True)
+    ]
+    floors = _LEAST_DEVIATION * tree.ratio(mass, jnp.array(sizes, k.dtype))
+    descent = tree.dot(
+        _STEP * setting.step_size * old,
+        sums(lambda g, s: g * tree.ratio(g, s), rotated, deviations),
+    )
+    stray = tree.dot(gradient, tree.sub(state.z, state.y))
+    elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
+    share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
+    means = tree.mix((state.stray, state.descent), (stray, descent), share)
+    return jnp.concatenate([distances, floors]), *means
+
+
+def adaptive(weight_decay: Scalar = 0.0) -> Adaptive:
+    """The rule of `optim.auto()`, for training. It uses no smoothness, rate or horizon.
+
+    z moves along the gradient, scaled to unit size in each entry, by 0.4 of an estimate of the
+    distance to the optimum. The answer y averages z, and gradients are taken between the two.
+    On a convex problem in `solve` or `sweep`, `auto` is the better choice.
+
+    Args:
+        weight_decay: Decoupled from the gradient's scale, as in AdamW.
+
+    >>> round(float(ja.solve(ja.problems.cycle(10), adaptive()).value), 3)
+    -0.45
+    """
+    weight_decay = checks.non_negative("weight_decay", weight_decay)
+    return Adaptive(weight_decay if checks.is_traced(weight_decay) or weight_decay else None)

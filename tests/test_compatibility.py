@@ -1,0 +1,47 @@
+"""What version 0.1 computed and stored."""
+
+import pickle
+import shutil
+
+import chex
+import pytest
+import released_program
+from helpers import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxagd as ja
+
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((STORED / "objects-v0.1.pickle").read_bytes())
+
+
+def test_seeds_and_subclasses_give_the_same_runs(stored):
+    for now, then in zip(released_program.solutions(), stored["solutions"], strict=True):
+        assert_allclose(now.x, then.x, atol=1e-7)  # Noise is float32.
+        assert (now.status, now.gradient_calls, then.aux) == (
+            then.status,
+            then.gradient_calls,
+            None,
+        )
+
+
+def test_a_checkpoint_resumes_and_grows(stored):
+    shutil.copytree(STORED / "checkpoint-v0.1-own", "c")
+    grown = released_program.sweep(checkpoint="c", runs=5)
+    assert_array_equal(grown.values[:, :, :3], stored["result"].values)
+    assert_allclose(grown.values, released_program.sweep(runs=5).values, rtol=1e-12)
+    assert grown.gradient_calls[..., -1].tolist() == [[20], [20]]
+    assert len(stored["result"].to_frame()) == stored["result"].values.size
+
+
+def test_an_optimizer_state_continues(stored):
+    chex.assert_trees_all_close(released_program.train(stored["midway"]), stored["end"], rtol=1e-9)
+
+
+def test_a_status_that_left_jit_still_answers_as_an_array():
+    status = ja.Solution(*[None] * 4, ja.Status.DIVERGED.astype("int32"), None, None).status
+    assert (status, status.item(), status.shape) == (ja.Status.DIVERGED, 2, ())
