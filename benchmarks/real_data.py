@@ -162,8 +162,8 @@ def _measure(name: str, copies: int) -> None:
 def growth() -> str:
     small, large = _peak(2, "w8a"), _peak(20, "w8a")
     return (
-        f"Ten times the non-zeros (2 and 20 copies of w8a) take {large[0] / small[0]:.1f}× the time "
-        f"and {large[2] / small[2]:.1f}× the added memory. The process that fits news20 peaks at "
+        f"Ten times the non-zeros (2 and 20 copies of w8a) take {large[0] / small[0]:.1f}× the "
+        f"time and {large[2] / small[2]:.1f}× the added memory. The process that fits news20 peaks at "
         f"{_peak(1, 'news20')[1]:.0f} MB."
     )
 

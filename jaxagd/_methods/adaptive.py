@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxagd._core import checks, tree
 from jaxagd._core.branch import seldom, when
@@ -92,8 +92,8 @@ class Adaptive(OwnRate):
     def _moved(
         self, state: AdaptiveState, x: PyTree, gradient: PyTree, rotated: PyTree, setting: Setting
     ) -> AdaptiveState:
-        rates, deviations = _rates(state, setting), _deviations(state, setting.geometry)
-        direction = _each(Basis.out_of, state, jax.tree.map(tree.ratio, rotated, deviations))
+        rates, variances = _rates(state, setting), _variances(state, setting.geometry)
+        direction = _each(Basis.out_of, state, jax.tree.map(_normalised, rotated, variances))
         move, start = jax.tree.map(tree.scale, rates, direction), state.z
         if self.weight_decay is not None:
             decay = jax.tree.map(jnp.multiply, tree.spread(self.weight_decay, x), x)
@@ -101,12 +101,15 @@ class Adaptive(OwnRate):
                 lambda z, rate, pull: tree.add_scaled(z, -rate, pull), start, rates, decay
             )
         if isinstance(setting.geometry, Euclidean):
-            z, push = tree.sub(start, move), jax.tree.map(tree.scale, rates, gradient)
+            z, push = tree.sub(start, move), gradient
         else:
+            deviations = jax.tree.map(tree.root, variances)
             z = _constrained(setting.geometry, start, move, gradient, rates, deviations)
             move = tree.sub(start, z)
-            push = jax.tree.map(jnp.multiply, move, deviations)
-        gains = jax.tree.leaves(jax.tree.map(tree.dot, push, state.travel))
+            push = jax.tree.map(lambda m, s, r: tree.ratio(m * s, r), move, deviations, rates)
+        gains = jax.tree.leaves(
+            jax.tree.map(lambda r, p, t: r * _inner(p, t), rates, push, state.travel)
+        )
         parts = (
             part._replace(progress=part.progress + gain)
             for part, gain in zip(state.parts, gains, strict=True)
@@ -139,13 +142,23 @@ def _rates(state: AdaptiveState, setting: Setting) -> PyTree:
     return _per_leaf((_STEP * setting.step_size * part.distance for part in state.parts), state)
 
 
-def _deviations(state: AdaptiveState, geometry: Geometry) -> PyTree:
+def _inner(left: Array, right: Array) -> Array:
+    """On a CPU, a product reads each array once, where a sum of products stores them first."""
+    if any(jax.typeof(left).sharding.spec):
+        return jnp.sum(left * right)
+    return jnp.vdot(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _normalised(gradient: Array, variance: Array) -> Array:
+    return gradient * lax.rsqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
+
+
+def _variances(state: AdaptiveState, geometry: Geometry) -> PyTree:
     """A set that ties the entries together needs one scale for all, or its projection is wrong."""
     if not _is_separable(geometry):
-        mean = tree.total(lambda v: v, state.variance) / tree.size(state.z)
-        return tree.spread(tree.root(mean), state.z)
-    floors = _per_leaf((part.floor for part in state.parts), state)
-    return jax.tree.map(lambda v, floor: tree.shift(tree.root(v), floor), state.variance, floors)
+        return tree.spread(tree.total(lambda v: v, state.variance) / tree.size(state.z), state.z)
+    pairs = zip(state.parts, jax.tree.leaves(state.variance), strict=True)
+    return _per_leaf((tree.shift(v, p.floor**2) if p.basis else v for p, v in pairs), state)
 
 
 def _constrained(
@@ -209,15 +222,15 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
         totals = jax.tree.map(functools.partial(tree.total, term), *trees)
         return tree.like(jnp.stack(jax.tree.leaves(totals)), k)
 
-    k, deviations = state.count.astype(state.stray.dtype), _deviations(state, setting.geometry)
+    k, deviations = (
+        state.count.astype(state.stray.dtype),
+        jax.tree.map(tree.root, _variances(state, setting.geometry)),
+    )
     old, progress = (jnp.stack([part[field] for part in state.parts]) for field in (0, 1))
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
     reach = sums(lambda s, t: s * jnp.abs(t), deviations, _each(Basis.into, state, state.travel))
     mass = sums(lambda s: s, deviations)
-    whole = jnp.minimum(
-        tree.ratio(progress.sum(), reach.sum()), tree.ratio(reach.sum(), mass.sum())
-    )
-    own = jnp.minimum(tree.ratio(progress, reach), tree.ratio(reach, mass))
+    whole, own = tree.ratio(progress.sum(), reach.sum()), tree.ratio(progress, reach)
     apart = _MOST_APART if _is_separable(setting.geometry) else 1
     estimate = jnp.clip(own, whole / apart, whole * apart) * (
         1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)

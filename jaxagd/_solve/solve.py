@@ -13,13 +13,13 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.auto import auto
 from jaxagd._methods.base import Method
 from jaxagd._run.keys import words_of_run
-from jaxagd._run.runner import Runner, checked_runner
+from jaxagd._run.runner import Runner, check_problem, checked_runner, is_exact
 from jaxagd._run.status import Status, StatusField
 from jaxagd._solve import implicit, loop
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
 from jaxagd.problems._frames import has_frames
-from jaxagd.problems._problem import Problem, auxiliary
+from jaxagd.problems._problem import Problem, auxiliary, without_smoothness
 
 
 class Solution(Node):
@@ -87,10 +87,12 @@ def solve(
     ('CONVERGED', -0.35)
     """
     steps = checks.count("steps", steps)
+    check_problem(problem)
+    preconditioned = method is None and is_exact(noise, problem) and has_frames(problem)
+    problem, noise = (without_smoothness(problem), None) if preconditioned else (problem, noise)
     runner = checked_runner(problem, auto() if method is None else method, noise, steps)
     if tol is not None:
         tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
-    preconditioned = method is None and runner.noise is None and has_frames(problem)
     return _solve(
         runner,
         words_of_run(seed, 0),

@@ -34,7 +34,9 @@ def read(text: str) -> Table:
     indices -= indices.min() > 0  # Most files count from 1.
     if (width := indices.max() + 1) > _MOST_COLUMNS:
         raise ValueError(f"it has {width:,.0f} columns, and the limit is {_MOST_COLUMNS:,}.")
-    X = sparse.csr_array((values.copy(), np.int32(indices), pointers), (len(rows), int(width)))
+    X = sparse.csr_array(
+        (values.copy(), np.int32(indices), np.int32(pointers)), (len(rows), int(width))
+    )
     X.sum_duplicates()
     if X.nnz < len(values):
         raise ValueError(f"row {list(rows)[np.argmax(X.indptr != pointers) - 1]} repeats an index.")

@@ -1,5 +1,6 @@
 """Linear models: least squares, Huber's loss, and logistic regression with two classes or more."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxagd._core import checks
 from jaxagd._core.tree import Scalar
-from jaxagd.geometry._base import Geometry, or_euclidean
+from jaxagd.geometry._base import Euclidean, Geometry, or_euclidean
 from jaxagd.problems import _spectrum, _table
 from jaxagd.problems._gram import Gram
 from jaxagd.problems._losses import Huber, Logistic, Loss, Multinomial, Squares
-from jaxagd.problems._problem import Insight, Problem, built_in, insight_into
+from jaxagd.problems._problem import Insight, Problem, built_in, find_smoothness_later, insight_into
 from jaxagd.problems._sparse import Sparse
 
 _STATE_COPIES = 20  # arrays like x, or like its scores, that a solver holds
@@ -44,23 +45,32 @@ def _linear_problem(
     ):
         shortcut = Gram.of(X, y, ridge, weights)
     low, high = loss.curvature_range
-    least, largest = _spectrum.extremes(table, geometry, wants_least=low > 0)
-    smoothness = None if largest is None else high * largest + ridge.max()
     extras = (weights, *(_table.cast(c, kind) for c in constants))
     args = (X, y, ridge, *(extras if constants or weights is not None else ()))
-    return built_in(
-        (loss.value, loss.gradient),
-        np.zeros((columns, *classes), kind),
-        jax.tree.map(_on_device, args),
-        (smoothness, low * least + ridge.min()),
-        geometry,
-        Insight(shortcut, _optimal_value, loss),
-    )
+    args = _on_device(args)
+
+    # The default solver has no use for L, which costs about as much to find as the answer does.
+    can_wait = low == 0 and geometry.norm == "l2" and not checks.is_traced(args)
+    least, largest = (0, None) if can_wait else _spectrum.extremes(table, geometry, low > 0)
+    known = (None if largest is None else high * largest + ridge.max(), low * least + ridge.min())
+    start, insight = np.zeros((columns, *classes), kind), Insight(shortcut, _optimal_value, loss)
+    problem = built_in((loss.value, loss.gradient), start, args, known, geometry, insight)
+    if can_wait:
+        later = functools.partial(_smoothness, table._replace(X=args[0]), high, float(ridge.max()))
+        find_smoothness_later(problem, later)
+    return problem
 
 
-def _on_device(array: Any) -> jax.Array:
-    """A copy, since the caller may write to a NumPy array."""
-    return array if isinstance(array, jax.Array) else jax.device_put(np.array(array, order="C"))
+def _smoothness(table: _table.Table, curvature: float, ridge: float) -> float:
+    return float(curvature * _spectrum.extremes(table, Euclidean(), wants_least=False)[1] + ridge)
+
+
+def _on_device(args: tuple) -> tuple:
+    def place(part: Any) -> Any:
+        # The caller may write to a NumPy array, and a device may share its memory.
+        return jax.device_put(np.array(part) if isinstance(part, np.ndarray) else part)
+
+    return tuple(part if checks.is_traced(part) else place(part) for part in args)
 
 
 def _optimal_value(problem: Problem) -> float:

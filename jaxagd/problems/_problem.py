@@ -1,6 +1,7 @@
 """The description of a problem."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -93,6 +94,11 @@ class Problem:
         self._given = None if optimum is None else checks.finite("optimal_value", optimum)
         if self.geometry.has_penalty:
             jax.eval_shape(_penalty, self.geometry, self.x0)
+
+    @functools.cached_property
+    def smoothness(self) -> Any:
+        """L, or None. A built-in problem may find it only now."""
+        return vars(self)["_find_smoothness"]()
 
     @property
     def fun(self) -> Callable[..., Any]:
@@ -193,10 +199,21 @@ def built_in(
     return problem
 
 
+def find_smoothness_later(problem: Problem, find: Callable[[], float]) -> None:
+    del problem.smoothness
+    vars(problem)["_find_smoothness"] = find
+
+
+def without_smoothness(problem: Problem) -> Problem:
+    changed = copy.copy(problem)
+    changed.smoothness = None
+    return changed
+
+
 def restated(problem: Problem, loss: Shortcut, geometry: Geometry) -> Problem:
     """The problem in other coordinates, where its smoothness is not known."""
-    changed = copy.copy(problem)
-    changed.geometry, changed.smoothness, changed._insight = geometry, None, Insight(loss)
+    changed = without_smoothness(problem)
+    changed.geometry, changed._insight = geometry, Insight(loss)
     return changed
 
 

@@ -5,24 +5,25 @@ only their sums are scattered. The columns are kept in the same way, for the tra
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxagd._core import checks
+from jaxagd._core import checks, tree
 from jaxagd._core.node import Node, Opaque, static
 
 _WIDEST_SEGMENT = 8
 
 
 class Segments(Node):
-    values: Array  # [width, segment], padded with zeros
-    places: Array  # [width, segment]: each entry's column, if the lines are rows
+    values: Array  # [segment, width], padded with zeros
+    places: Array  # [segment, width]: each entry's column, if the lines are rows
     owners: Array  # [segment]: each segment's line
     lines: int = static()
 
@@ -35,13 +36,30 @@ def _gathered(segments: Segments, vectors: Array) -> Array:
     terms = (
         values.reshape(-1, *[1] * (vectors.ndim - 1))
         * vectors.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for values, places in zip(segments.values, segments.places, strict=True)
+        for values, places in zip(segments.values.T, segments.places.T, strict=True)
     )
     sums = sum(terms, start=next(terms))
     return jax.ops.segment_sum(sums, segments.owners, segments.lines, mode="promise_in_bounds")
 
 
-_side_by_side = custom_vmap(_gathered)
+@custom_vmap
+def _side_by_side(segments: Segments, vectors: Array) -> Array:
+    if len(vectors) <= segments.lines:
+        return _gathered(segments, vectors)
+    # XLA would fuse whatever made the vectors into the gather, and compute it again for each
+    # entry. A branch stops that, where JAX 0.10 drops an optimization barrier too early.
+    shape = (segments.lines, *vectors.shape[1:])
+    nothing = functools.partial(
+        jnp.zeros_like, shape=shape, dtype=jnp.result_type(segments.values, vectors)
+    )
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(
+            segments.owners[0] >= 0,
+            lambda: _gathered(segments, vectors),
+            lambda: tree.varying(nothing(vectors), segments),
+        ),
+        default=lambda: _gathered(segments, vectors),
+    )
 
 
 @_side_by_side.def_vmap
@@ -82,8 +100,8 @@ class Sparse(Opaque):
         if self.by_column is not None:
             return self.by_column
         values, places, owners = self.by_row.values, self.by_row.places, self.by_row.owners
-        rows = jnp.broadcast_to(owners, places.shape)
-        return Segments(values.reshape(1, -1), rows.reshape(1, -1), places.ravel(), self.shape[1])
+        rows = jnp.broadcast_to(owners[:, None], places.shape)
+        return Segments(values.reshape(-1, 1), rows.reshape(-1, 1), places.ravel(), self.shape[1])
 
     def times(self, w: Array, squared: bool = False) -> Array:
         """X·w, or that product with every entry of X squared."""
@@ -116,14 +134,16 @@ class Sparse(Opaque):
         wanted = self.starts[index][:, None] + jnp.arange(self.longest, dtype=jnp.int32)
         exists = wanted < self.starts[index + 1][:, None]
         wanted = jnp.where(exists, wanted, 0).ravel()
-        values = jnp.where(exists.ravel(), self.by_row.values[:, wanted], 0)
+        values = jnp.where(exists.reshape(-1, 1), self.by_row.values[wanted], 0)
         owners = jnp.repeat(jnp.arange(len(index), dtype=jnp.int32), self.longest)
-        rows = Segments(values, self.by_row.places[:, wanted], owners, len(index))
+        rows = Segments(values, self.by_row.places[wanted], owners, len(index))
         return Sparse(rows, None, None, self.shift, (len(index), self.shape[1]), self.longest)
 
     def toarray(self) -> Array:
         rows = self.by_row
-        dense = jnp.zeros(self.shape, self.dtype).at[rows.owners, rows.places].add(rows.values)
+        dense = (
+            jnp.zeros(self.shape, self.dtype).at[rows.owners[:, None], rows.places].add(rows.values)
+        )
         return dense if self.shift is None else dense - self.shift
 
 
@@ -155,14 +175,15 @@ def _segments(compressed: Any) -> tuple[Segments, np.ndarray]:
     width = int(np.clip(2 ** math.floor(math.log2(max(lengths.mean(), 1))), 1, _WIDEST_SEGMENT))
     counts = -(-lengths // width)
     counts[0] = max(counts[0], 1)  # An empty matrix still needs a segment to gather from.
-    starts = np.concatenate([[0], np.cumsum(counts)])
-    slots = np.repeat(width * starts[:-1] - compressed.indptr[:-1], lengths)
-    slots += np.arange(len(slots))
+    index = np.int32 if width * counts.sum() < 2**31 else np.int64
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(index)
+    slots = np.repeat(width * starts[:-1] - compressed.indptr[:-1].astype(index), lengths)
+    slots += np.arange(len(slots), dtype=index)
 
     def laid_out(entries: np.ndarray, kind: Any) -> np.ndarray:
         padded = np.zeros(width * starts[-1], kind)
         padded[slots] = entries
-        return padded.reshape(-1, width).T
+        return padded.reshape(-1, width)
 
     owners = np.repeat(np.arange(len(lengths), dtype=np.int32), counts)
     values = laid_out(compressed.data, compressed.dtype)
@@ -179,7 +200,7 @@ def from_scipy(rows: Any) -> Sparse:
 def from_traced(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
     if checks.is_traced((rows, columns)):
         return Sparse(
-            Segments(values[None], columns[None], rows, shape[0]), None, None, None, shape, 0
+            Segments(values[:, None], columns[:, None], rows, shape[0]), None, None, None, shape, 0
         )
     from scipy import sparse
 
