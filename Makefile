@@ -2,14 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: figures test lint benchmarks
+.PHONY: figures test check docs lint benchmarks
 
 figures: $(VENV)/.has-core
 	$(BIN)/jaxagd reproduce
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+check: $(VENV)/.has-dev
+	$(PYTEST) -m slow
+
+docs: $(VENV)/.has-dev
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,17 +1,17 @@
-"""`auto` beside tuned optax and AGD+ with restarts, and restarts with an estimated variance."""
+"""`auto` beside tuned optax and AGD+ with restarts; with L unknown; under multiplicative noise."""
 
+import argparse
 import copy
-import sys
+import warnings
 
-import auto_baselines
 import jax
 import numpy as np
 import pandas as pd
-from auto_problems import CASES, HORIZONS, cell_name, noise_families
+from auto_baselines import baselines
+from auto_problems import CASES, noise_families
 from common import markdown, publish, save_json
 
 import jaxagd as ja
-from jaxagd._methods.variance import is_probe
 
 PAPER = ("cycle", "simplex", "EEG lasso", "EEG logistic")
 
@@ -28,57 +28,79 @@ class Unstated(ja.noise.Noise):
         return self.model.gradient(problem, x, sample, step)
 
 
-def _steps_within(calls: int, per_probe: int, at_start: int = 0) -> int:
-    """The most steps that `calls` gradients pay for."""
-    steps = np.arange(1, calls + 1)
-    return int(np.sum(steps + per_probe * is_probe(steps).cumsum() + at_start <= calls))
+def _gaps(result: ja.SweepResult) -> np.ndarray:
+    """The median final gap, [method, level]."""
+    return np.median(result.gap[..., -1], axis=-1)
 
 
-def _gaps(problem, method, family, levels, runs, record, optimal):
-    """Median gaps [level, record], and the number of runs that diverged."""
-    options = {
-        "noise": family,
-        "noise_levels": levels,
-        "runs": runs,
-        "steps": record[-1],
-        "record": record,
-    }
-    result = ja.sweep(problem, {"": method}, **options)
-    return np.median(result.values[0] - optimal, axis=1), np.sum(
-        result.status == ja.Status.DIVERGED
+def _within(calls: int, problem: ja.Problem, **options) -> tuple[np.ndarray, int]:
+    """The median gap of `auto` at each level once `calls` are spent, and its diverged runs."""
+    result = ja.sweep(
+        problem, {"": ja.auto()}, steps=calls, record=range(calls - 99, calls), **options
     )
+    last = np.sum(result.gradient_calls[0] <= calls, axis=-1) - 1
+    gaps = np.median(result.gap[0], axis=1)[np.arange(len(last)), last]
+    return gaps, int(np.sum(result.status == ja.Status.DIVERGED))
 
 
-def cells() -> pd.DataFrame:
-    tuned, rows = auto_baselines.tuned(), []
-    for name, case in CASES.items():
-        problem = case.build()
-        blind = copy.copy(problem)
+def cells(calls: int, names: list[str], tuned: bool) -> pd.DataFrame:
+    rows = []
+    for name in names:
+        problem = CASES[name].build()
+        assert problem.optimal_value is not None  # The copy keeps it.
+        blind, rivals = copy.copy(problem), baselines(problem, calls)
         blind.smoothness = None
-        entrants = {
-            "restarts": (problem, ja.agd_plus(2), list(HORIZONS)),
-            "auto": (problem, ja.auto(), [_steps_within(calls, 1) for calls in HORIZONS]),
-            "blind": (blind, ja.auto(), [_steps_within(calls, 2, 9) for calls in HORIZONS]),
-        }
         for family, levels in noise_families(problem):
+            options = {"noise": family, "noise_levels": levels, "runs": CASES[name].runs}
+            (known, failed), (unknown, also) = (
+                _within(calls, p, **options) for p in (problem, blind)
+            )
             found = {
-                who: _gaps(p, method, family, levels, case.runs, record, problem.optimal_value)
-                for who, (p, method, record) in entrants.items()
+                "auto": known,
+                "blind": unknown,
+                "diverged": [failed + also, 0, 0][: len(levels)],
             }
-            for i, j in np.ndindex(len(levels), len(HORIZONS)):
-                cell = cell_name(name, family, levels[i], HORIZONS[j])
-                gaps = {who: gap[i, j] for who, (gap, _) in found.items()}
-                diverged = int(found["auto"][1] + found["blind"][1]) if i == j == 0 else 0
-                rows.append(
-                    {
-                        "cell": cell,
-                        "problem": name,
-                        "optax": tuned[cell]["gap"],
-                        **gaps,
-                        "diverged": diverged,
-                    }
-                )
-    return pd.DataFrame(rows)
+            if tuned:
+                methods = {"restarts": ja.agd_plus(2), **rivals}
+                gaps = _gaps(ja.sweep(problem, methods, steps=calls, record=[], **options).best())
+                found |= {"restarts": gaps[0], "optax": gaps[1:].min(0)}
+            noises = [f"{family.__name__} {level:g}" for level in levels]
+            rows.append(pd.DataFrame({"problem": name, "noise": noises, **found}))
+    return pd.concat(rows)
+
+
+def unknown_smoothness() -> None:
+    names = [name for name in CASES if "logistic" in name]
+    frame = cells(10_000, names, tuned=False)
+    ratios = (frame.blind / frame.auto).groupby(frame.problem.to_numpy(), sort=False)
+    rows = [[name, f"{np.exp(np.log(r).mean()):.2g}", f"{r.max():.2g}"] for name, r in ratios]
+    publish("auto.md", "blind", markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows))
+
+
+def multiplicative() -> None:
+    methods = {
+        "GD": ja.gd(),
+        "AGD": ja.agd(),
+        "AGD+": ja.agd_plus(),
+        "AGD+, restarts": ja.agd_plus(2),
+    }
+    methods |= {"AGNES": ja.agnes(), "auto": ja.auto()}
+    levels, noise = (0.3, 1, 3, 10), ja.noise.multiplicative
+    result = ja.sweep(ja.problems.cycle(), methods, noise=noise, noise_levels=levels, steps=10_000)
+    failed = np.sum(result.status == ja.Status.DIVERGED, axis=-1)
+    rows = [
+        [
+            label,
+            *(
+                f"{n} diverged" if n else f"{max(gap, 1e-16):.0e}"
+                for gap, n in zip(*row, strict=True)
+            ),
+        ]
+        for label, *row in zip(methods, _gaps(result), failed, strict=True)
+    ]
+    publish(
+        "auto.md", "multiplicative", markdown(["Method", *(f"level {s:g}" for s in levels)], rows)
+    )
 
 
 def report(frame: pd.DataFrame) -> None:
@@ -95,7 +117,8 @@ def report(frame: pd.DataFrame) -> None:
     lost = frame[(frame.auto > 2 * frame.optax) | (frame.auto > 1.2 * frame.restarts)]
     losses = [
         [
-            *row.cell.split(" | "),
+            row.problem,
+            row.noise,
             f"{row.auto:.1e}",
             f"{row.auto / row.optax:.1f}",
             f"{row.auto / row.restarts:.2g}",
@@ -106,7 +129,7 @@ def report(frame: pd.DataFrame) -> None:
         f"{markdown(header, rows)}\n\n{frame.diverged.sum()} runs of `auto` diverged. It is behind "
         f"tuned optax in {np.sum(frame.auto > frame.optax)} of {len(frame)} cells. Below are "
         "those where it is behind by over 2×, or behind AGD+ with restarts by over 1.2×.\n\n"
-        + markdown(["Problem", "Noise", "Calls", "Gap", "÷ tuned optax", "÷ restarts"], losses)
+        + markdown(["Problem", "Noise", "Gap", "÷ tuned optax", "÷ restarts"], losses)
     )
     save_json("auto", frame.to_dict("records"))
     publish("auto.md", "auto", text)
@@ -116,16 +139,27 @@ def estimated_variance() -> None:
     levels, rows = (1e-5, 1e-3, 1e-1), []
     for name in PAPER:
         problem, runs = CASES[name].build(), 4 * CASES[name].runs
+        options = {"noise_levels": levels, "runs": runs, "record": []}
         told, estimated = (
-            _gaps(problem, ja.agd_plus(2), family, levels, runs, [1000], problem.optimal_value)[0]
+            _gaps(ja.sweep(problem, {"": ja.agd_plus(2)}, noise=family, **options))[0]
             for family in (ja.noise.gaussian, lambda std: Unstated(ja.noise.gaussian(std)))
         )
-        rows.append([name, *(f"{ratio:.2f}" for ratio in (estimated / told)[:, 0])])
+        rows.append([name, *(f"{ratio:.2f}" for ratio in estimated / told)])
     publish("auto.md", "variance", markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {"auto": lambda: report(cells()), "variance": estimated_variance}
-    for part in sys.argv[1:] or parts:
+    warnings.filterwarnings("ignore", "The best rate")  # The longest stable step is often the best.
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="auto, blind, multiplicative or variance")
+    parser.add_argument("--calls", type=int, default=1000, help="of the gradient, for auto")
+    arguments = parser.parse_args()
+    parts = {
+        "auto": lambda: report(cells(arguments.calls, list(CASES), tuned=True)),
+        "blind": unknown_smoothness,
+        "multiplicative": multiplicative,
+        "variance": estimated_variance,
+    }
+    for part in arguments.parts or parts:
         parts[part]()

@@ -3,16 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import optax
 from common import standardised, table
-from scipy import optimize
 from sklearn import datasets
 
 import jaxagd as ja
-
-HORIZONS = (1000, 10_000)
 
 
 class Case(NamedTuple):
@@ -60,23 +55,6 @@ def _wine() -> ja.Problem:
     return ja.problems.logistic(standardised(data.X), data.y >= 6)
 
 
-def _huber_loss(w, X, y):
-    return optax.huber_loss(X @ w, y).mean()
-
-
-def _huber() -> ja.Problem:
-    X, y = table("housing_scale")[:2]
-    w = optimize.least_squares(lambda w: X @ w - y, np.zeros(13), lambda _: X, loss="huber").x
-    for _ in range(5):  # Newton's method, to reach the last digits
-        inside = np.abs(X @ w - y) < 1
-        w -= np.linalg.solve(X[inside].T @ X[inside], np.clip(X @ w - y, -1, 1) @ X)
-    smoothness = np.linalg.eigvalsh(X.T @ X / len(y))[-1]
-    best = float(_huber_loss(w, X, y))
-    return ja.Problem(
-        _huber_loss, jnp.zeros(13), args=(X, y), smoothness=smoothness, optimal_value=best
-    )
-
-
 CASES = {
     "cycle": Case(ja.problems.cycle, False),
     "EEG lasso": Case(
@@ -89,11 +67,11 @@ CASES = {
     "nearly separable logistic": Case(_nearly_separable, False),
     "breast cancer logistic": Case(_breast_cancer, True),
     "wine logistic": Case(_wine, True),
-    "housing Huber": Case(_huber, True),
+    "housing Huber": Case(lambda: ja.problems.huber(*table("housing_scale")[:2]), True),
     "quadratic, κ = 10": Case(lambda: _quadratic(10, 1), True),
     "wine non-negative": Case(_non_negative, True),
     "heart l1 ball": Case(lambda: _heart(geometry=ja.geometry.l1_ball(2)), True),
-    "EEG logistic": Case(lambda: _eeg(ja.problems.logistic), True, runs=3),
+    "EEG logistic": Case(lambda: _eeg(ja.problems.logistic), True, runs=4),
 }
 
 
@@ -101,7 +79,3 @@ def noise_families(problem: ja.Problem) -> list[tuple[Callable, tuple]]:
     """Each family's factory and levels."""
     families = [(ja.noise.gaussian, (1e-5, 1e-3, 1e-1)), (ja.noise.heavy_tailed, (1e-2,))]
     return [*families, (ja.noise.minibatch, (16,))] if problem.args else families
-
-
-def cell_name(case: str, family: Callable, level: float, steps: int) -> str:
-    return f"{case} | {family.__name__} {level:g} | {steps}"

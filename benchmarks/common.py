@@ -17,7 +17,7 @@ from jaxagd._core import machine
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
-_PACKAGES = ("jaxagd", "jax", "numpy", "optax", "numba", "jaxopt")
+_PACKAGES = ("jaxagd", "jax", "numpy", "optax", "numba", "jaxopt", "scikit-learn", "skglm")
 
 
 def data_file(name: str) -> Path:

@@ -1,5 +1,6 @@
 """The same sweeps as `jit(vmap(scan))` over optax and jaxopt. The levels share their noise."""
 
+import functools
 import warnings
 
 import jax
@@ -32,8 +33,8 @@ def _sweep(init, step, value, runs, record):
     return lambda *data: batched(jnp.array(LEVELS), keys, data)
 
 
-def optax_sweep(fun, project, x0, L, runs, record):
-    optimizer = optax.sgd(1 / L, momentum=0.9, nesterov=True)
+def optax_sweep(fun, project, x0, L, runs, record, optimizer=None):
+    optimizer = optimizer or optax.sgd(1 / L, momentum=0.9, nesterov=True)
 
     def step(state, std, key, data):
         x, inner = state
@@ -42,6 +43,13 @@ def optax_sweep(fun, project, x0, L, runs, record):
         return project(optax.apply_updates(x, updates)), inner
 
     return _sweep(lambda *_: (x0, optimizer.init(x0)), step, fun, runs, record)
+
+
+def adam_grid(fun, x0, rates, runs, record):
+    def at(rate):
+        return optax_sweep(fun, lambda x: x, x0, None, runs, record, optax.adam(rate))()
+
+    return functools.partial(jax.jit(jax.vmap(at)), jnp.asarray(rates, x0.dtype))
 
 
 def jaxopt_sweep(fun, project, x0, L, runs, record):

@@ -4,22 +4,22 @@ A peer gets the loosest tolerance that reaches it. Our times include setting up 
 """
 
 import functools
-import resource
 import subprocess
 import sys
+import time
 import warnings
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from common import data_file, markdown, publish, race, seconds
+from common import data_file, markdown, publish, race, save_json, seconds
 from scipy import sparse
 from sklearn import datasets, linear_model, model_selection
 
 import jaxagd as ja
 
 GAP = 1e-8
-TOLERANCES = 10.0 ** -np.arange(2, 13)
+TOLERANCES = 10.0 ** -np.arange(3, 13)
 HEADER = ["Work", "jaxagd, s", "Fastest peer, s", "jaxagd ÷ peer", "Gradients", "Compile, s"]
 
 
@@ -63,14 +63,39 @@ def _scikit_logistic(X, y, solver: str, tol: float) -> np.ndarray:
 
 def one_fit(name: str) -> list[str]:
     X, y = table(name)
-    loss = ja.problems.multinomial if name == "news20" else ja.problems.logistic
-    build = functools.partial(loss, X, y, ridge=1 / len(y))
-    solvers = ["lbfgs"] if name == "news20" else ["liblinear", "lbfgs", "newton-cholesky"]
+    build = functools.partial(ja.problems.logistic, X, y, ridge=1 / len(y))
+    solvers = ["liblinear", "lbfgs", "newton-cholesky"]
     peers = {s: (functools.partial(_scikit_logistic, X, y, s), build().value) for s in solvers}
-    repeats = 1 if name == "news20" else 7
-    return _row(
-        f"{name}, {loss.__name__}", lambda: ja.solve(build(), tol=GAP, steps=5000), peers, repeats
-    )
+    return _row(f"{name}, logistic", lambda: ja.solve(build(), tol=GAP), peers, 7)
+
+
+def many_classes() -> list[str]:
+    """A fit takes minutes, so lbfgs gets about our time, and the table gives its gap."""
+    command = [sys.executable, __file__, "measure", "news20", "1"]
+    own, peak, _, best, calls = map(float, subprocess.check_output(command).split())
+    X, y = table("news20")
+    value = ja.problems.multinomial(X, y, ridge=1 / len(y)).value
+
+    def fit(iterations):
+        return (
+            linear_model.LogisticRegression(tol=0, fit_intercept=False, max_iter=iterations)
+            .fit(X, y)
+            .coef_.T
+        )
+
+    iterations = round(1.2 * 20 * own / seconds(lambda: fit(20)))
+    start = time.perf_counter()
+    gap, taken = float(value(fit(iterations))) - best, time.perf_counter() - start
+    peer = f"{taken:.3g} (lbfgs), with a gap of {gap:.0e} left"
+    ratio = f"{'under' if gap > GAP else 'over'} {own / taken:.2g}×"
+    return [
+        f"news20, multinomial, in {peak:.0f} MB",
+        f"{own:.3g}",
+        peer,
+        ratio,
+        f"{calls:.0f}",
+        "included",
+    ]
 
 
 def cross_validation(name: str) -> list[str]:
@@ -141,40 +166,54 @@ def variance_reduction() -> str:
     )
 
 
-def _peak(copies: int, name: str) -> tuple[float, float, float]:
-    """Seconds, peak MB, and the MB that the fit adds, from a process of its own."""
-    command = [sys.executable, __file__, "measure", name, str(copies)]
-    return tuple(map(float, subprocess.check_output(command).split()))
-
-
 def _measure(name: str, copies: int) -> None:
+    """Prints the seconds, the peak and added MB, the value and the gradients of a fit."""
+
     def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        status = Path("/proc/self/status").read_text()  # ru_maxrss would be inherited.
+        return float(status.partition("VmHWM:")[2].split()[0]) / 1024
 
     X, y = table(name)
-    loss = ja.problems.multinomial if name == "news20" else ja.problems.logistic
     ridge, X, y = 1 / len(y), sparse.vstack([X] * copies), np.tile(y, copies)
-    before = jnp.zeros(1).block_until_ready() is None or peak()
-    times = [seconds(lambda: ja.solve(loss(X, y, ridge=ridge), steps=30)) for _ in range(3)]
-    print(min(times), peak(), peak() - before)
+    loss, steps = (
+        (ja.problems.multinomial, 10**4) if name == "news20" else (ja.problems.logistic, 20)
+    )
+    jax.block_until_ready(ja.solve(loss(X[:999], y[:999]), steps=1))  # Loads the compiler.
+    before = peak()
+    for _ in range(1 if name == "news20" else 3):
+        start = time.perf_counter()
+        solution = jax.block_until_ready(ja.solve(loss(X, y, ridge=ridge), steps=steps, tol=GAP))
+    print(
+        time.perf_counter() - start,
+        peak(),
+        peak() - before,
+        solution.value,
+        solution.gradient_calls,
+    )
 
 
 def growth() -> str:
-    small, large = _peak(2, "w8a"), _peak(20, "w8a")
+    small, large = (
+        np.array(
+            subprocess.check_output([sys.executable, __file__, "measure", "w8a", n]).split(), float
+        )
+        for n in ("2", "20")
+    )
+    time_ratio, _, memory_ratio, *_ = large / small
     return (
-        f"Ten times the non-zeros (2 and 20 copies of w8a) take {large[0] / small[0]:.1f}× the "
-        f"time and {large[2] / small[2]:.1f}× the added memory. The process that fits news20 peaks at "
-        f"{_peak(1, 'news20')[1]:.0f} MB."
+        f"Ten times the non-zeros (2 and 20 copies of w8a) take {time_ratio:.1f}× the time, and "
+        f"{memory_ratio:.1f}× the added memory."
     )
 
 
 PARTS = {
     **{
         n: functools.partial(one_fit, n)
-        for n in ("mushrooms", "a9a", "w8a", "EEG", "breast cancer", "news20")
+        for n in ("mushrooms", "a9a", "w8a", "EEG", "breast cancer")
     },
     **{f"{n} folds": functools.partial(cross_validation, n) for n in ("a9a", "EEG")},
     "lasso": lasso_path,
+    "news20": many_classes,
 }
 
 if __name__ == "__main__":
@@ -186,5 +225,6 @@ if __name__ == "__main__":
         for part in sys.argv[1:]:
             print((PARTS | {"variance": variance_reduction, "growth": growth})[part]())
     else:
-        rows = markdown(HEADER, [part() for part in PARTS.values()])
+        save_json("real_data", measured := [part() for part in PARTS.values()])
+        rows = markdown(HEADER, measured)
         publish("performance.md", "real", f"{rows}\n\n{variance_reduction()} {growth()}")

@@ -14,6 +14,7 @@ from scipy import special
 import jaxagd as ja
 
 RUNS = 50
+RATES = np.geomspace(1e-4, 1, 16)
 SAME_METHOD = ("NumPy", "Numba")
 
 
@@ -29,6 +30,7 @@ CASES = {
     "lasso": Case(200, 10, ("optax", "optax, Gram", "jaxopt, Gram", "NumPy")),
     "logistic": Case(50, 10, ("optax", "jaxopt", "NumPy", "bare products")),
     "user's": Case(1000, 1, ("optax", "jaxopt")),
+    "Adam grid": Case(1000, 10, ("optax",)),
 }
 
 
@@ -41,7 +43,7 @@ def _gram_value(w, gram, moment):
 
 
 def _problem(case: str) -> ja.Problem:
-    if case in ("cycle", "simplex"):
+    if case in ("cycle", "simplex", "Adam grid"):
         return ja.problems.cycle(geometry=ja.geometry.simplex() if case == "simplex" else None)
     if case == "user's":
         args = (jnp.linspace(-1, 1, 100), jnp.linspace(0.01, 1, 100))
@@ -81,7 +83,12 @@ def entrant(case: str, name: str) -> Callable[[], np.ndarray]:
     record, x0, L = list(range(every, steps + 1, every)), problem.x0, problem.smoothness
     if name == "jaxagd":
         options = {"runs": RUNS, "steps": steps, "record": "all" if every == 1 else record}
-        return lambda: ja.sweep(problem, {"": ja.agd_plus(2)}, progress=False, **options).values[0]
+        method = ja.agd_plus(2)
+        if case == "Adam grid":
+            method = ja.grid(lambda rate: ja.from_optax(optax.adam(rate)), rate=RATES)
+        return lambda: ja.sweep(problem, {"": method}, progress=False, **options).values[0]
+    if case == "Adam grid":
+        return peer_jax.adam_grid(problem.fun, x0, RATES, RUNS, record)
     if name == "NumPy":
         functions = _numpy_functions(case, problem)
         return lambda: peer_numpy.sweep("agd_plus", 2, *functions, np.asarray(x0), L, RUNS, record)

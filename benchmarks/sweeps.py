@@ -1,4 +1,4 @@
-"""Times sweeps beside their peers, and writes the table and chart of docs/performance.md."""
+"""Times sweeps beside their peers, and writes their table in docs/performance.md."""
 
 import argparse
 import multiprocessing
@@ -8,8 +8,7 @@ import statistics
 
 import jax
 import numpy as np
-from common import DOCS, markdown, publish, save_json, seconds
-from matplotlib.figure import Figure
+from common import markdown, publish, save_json, seconds
 from sweep_cases import CASES, SAME_METHOD, entrant
 
 DTYPES = ("float64", "float32")
@@ -60,7 +59,7 @@ def measure(case: str, dtype: str, budget: float) -> dict[str, dict]:
     return {
         name: {
             "warm": warm[name],
-            "compile": max(first[name] - warm[name], 0),
+            "first": first[name],
             "peak_mb": reports[name][1],
         }
         for name in pipes
@@ -82,11 +81,11 @@ def _table(results: dict) -> str:
         return [
             f"{own['warm']:.3g}",
             f"{ratio:.3g}×",
-            f"{own['compile']:.1f}",
+            f"{own['first']:.2f}",
             f"{own['peak_mb']:.0f}",
         ]
 
-    columns = ["warm s", "÷ jaxagd", "compile s", "peak MB"]
+    columns = ["warm s", "÷ jaxagd", "first call, s", "peak MB"]
     rows = [
         [f"{case}, {CASES[case].steps} steps" if name == "jaxagd" else "", name]
         + [" / ".join(pair) for pair in zip(*(cells(by[d], name) for d in DTYPES), strict=True)]
@@ -94,28 +93,6 @@ def _table(results: dict) -> str:
         for name in by[DTYPES[0]]
     ]
     return markdown(["Work (float64 / float32)", "Entrant", *columns], rows)
-
-
-def _chart(results: dict) -> None:
-    figure = Figure(figsize=(8, 6), layout="constrained")
-    heights = [len(by["float64"]) for by in results.values()]
-    for axes, (case, by) in zip(
-        figure.subplots(len(results), sharex=True, height_ratios=heights),
-        results.items(),
-        strict=True,
-    ):
-        ratios = {
-            name: own["warm"] / by["float64"]["jaxagd"]["warm"]
-            for name, own in by["float64"].items()
-        }
-        bars = axes.barh(
-            list(ratios), list(ratios.values()), color=["#0072B2"] + ["0.7"] * (len(ratios) - 1)
-        )
-        axes.bar_label(bars, fmt="{:.3g}×", padding=3, fontsize=8)
-        axes.set(xscale="log", xlim=(0.3, 300), ylabel=case, yinverted=True)
-    axes.set_xlabel("warm time in float64, relative to jaxagd (shorter is faster)")
-    figure.align_ylabels()
-    figure.savefig(DOCS / "images" / "performance.png", dpi=100)
 
 
 def main() -> None:
@@ -136,7 +113,6 @@ def main() -> None:
     if not arguments.only:
         results = {case: {d: measure(case, d, arguments.seconds) for d in DTYPES} for case in CASES}
         save_json("sweeps", results)
-        _chart(results)
         publish("performance.md", "sweeps", _table(results))
 
 

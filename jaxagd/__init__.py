@@ -1,6 +1,7 @@
 """Accelerated convex optimisation with noisy gradients, in JAX.
 
-`solve` makes one run, `sweep` makes many, and `optim` holds the methods as optax transformations.
+`sweep` makes many runs, `simulate` one, and `solve` runs to a tolerance. `optim` holds the methods
+as optax transformations.
 """
 
 import sys as _sys

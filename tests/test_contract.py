@@ -42,7 +42,7 @@ def trained(t):
 
 
 def in_sparse(t):
-    matrix = sparse.BCOO.fromdense(np.where(X > 0, X, 0).astype(t.dtype))
+    matrix = sparse.BCOO.fromdense(np.where(X > 0, X, 0).astype(t.dtype), nse=60)
     scaled = sparse.BCOO((t * matrix.data, matrix.indices), shape=matrix.shape)
     return solved(ja.problems.least_squares(scaled, Y.astype(t.dtype)))
 

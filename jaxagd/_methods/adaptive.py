@@ -29,6 +29,8 @@ _MOST_APART = 10.0  # a leaf's distance, from that of the whole model
 # The estimate is a lower bound that starts far too low, so at first it is trusted beyond itself.
 _EARLY_BOOST, _EARLY_STEPS = 3.0, 100
 _MOST_GROWTH = 2.0  # at one review
+_MOST_AHEAD = 4.0  # the distance, over the mean travel of an entry
+_NOTICED = 0.003  # of the distance: a tenth of what one step moves the query
 _REVIEW_INTERVAL = 10
 # The share of z in the query point: this, plus _DAMPING for each step's worth that z has strayed.
 _LEAST_SHARE, _MOST_SHARE, _DAMPING = 0.08, 0.4, 0.2
@@ -117,6 +119,15 @@ class Adaptive(OwnRate):
         return state._replace(
             z=z, travel=tree.add_scaled(state.travel, 1, move), parts=tuple(parts)
         )
+
+    def held_back(self, state: AdaptiveState, drift: PyTree) -> AdaptiveState:
+        """Travel that a clip undid must not count, or the steps would grow without end."""
+
+        def forget(part: Part, travel: Array, lead: Array, pull: Array) -> Array:
+            return jnp.where(pull * jnp.sign(lead) < -_NOTICED * part.distance, 0, travel)
+
+        leaves = map(jax.tree.leaves, (state.travel, tree.sub(state.z, state.y), drift))
+        return state._replace(travel=_per_leaf(map(forget, state.parts, *leaves), state))
 
     def weight(self, state: AdaptiveState, setting: Setting) -> Array:
         """The geometric mean of the leaves' distances."""
@@ -230,7 +241,10 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
     reach = sums(lambda s, t: s * jnp.abs(t), deviations, _each(Basis.into, state, state.travel))
     mass = sums(lambda s: s, deviations)
-    whole, own = tree.ratio(progress.sum(), reach.sum()), tree.ratio(progress, reach)
+    whole, own = (
+        _distance(progress.sum(), reach.sum(), mass.sum()),
+        _distance(progress, reach, mass),
+    )
     apart = _MOST_APART if _is_separable(setting.geometry) else 1
     estimate = jnp.clip(own, whole / apart, whole * apart) * (
         1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)
@@ -251,6 +265,10 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
     means = tree.mix((state.stray, state.descent), (stray, descent), share)
     return jnp.concatenate([distances, floors]), *means
+
+
+def _distance(progress: Array, reach: Array, mass: Array) -> Array:
+    return jnp.minimum(tree.ratio(progress, reach), _MOST_AHEAD * tree.ratio(reach, mass))
 
 
 def adaptive(weight_decay: Scalar = 0.0) -> Adaptive:

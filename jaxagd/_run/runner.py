@@ -129,6 +129,8 @@ class Runner(Node):
             size, calls = step_size.first(
                 self.problem.geometry, gradient_at, x0, self.noise is None
             )
+            if self.noise is not None and isinstance(self.rule, Auto):
+                size = size._replace(limit=size.value)
             calls = 0 if isinstance(self.rule, OwnRate) else calls
             state = state._replace(step_size=size, extra_calls=jnp.int32(calls))
         if self.rule.needs_variance and self._stated_variance(1) is None:
@@ -195,6 +197,8 @@ class Runner(Node):
     ) -> tuple:
         size, variance, calls = state.step_size, state.variance, state.extra_calls
         geometry = self.problem.geometry
+        if size and variance and isinstance(self.rule, Auto):
+            size = step_size.raise_limit(size, geometry.squared_dual_norm(gradient), variance.value)
         if size:
             size = step_size.probe(
                 size, geometry, lambda point: self.gradient(point, sample, step), x, gradient

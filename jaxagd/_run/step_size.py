@@ -19,6 +19,7 @@ _STEADY_GROWTH = 1.1
 # A step fits the quadratic model at a strain of 1, and still descends up to 2. A mild excess only
 # shortens the next step, since under vmap one run's retry costs every run.
 _MOST_STRAIN = 1.5
+_CLEAR_SIGNAL = 100.0
 
 
 class StepSize(NamedTuple):
@@ -60,6 +61,17 @@ def probe(
     return step._replace(
         value=jnp.where(distance == 0, step.value, value),
         direction=tree.where(jnp.isfinite(slope), _with_length(geometry, change, 1.0), direction),
+    )
+
+
+def raise_limit(step: StepSize, slope: Array, variance: Array) -> StepSize:
+    """Lets the step grow only while the gradient stands clear of its noise.
+
+    Later, noise carries the iterates to places that are more curved than the one that is probed.
+    """
+    is_clear = slope > _CLEAR_SIGNAL * variance
+    return step._replace(
+        limit=jnp.where(is_clear, jnp.maximum(step.limit, step.growth * step.value), step.limit)
     )
 
 

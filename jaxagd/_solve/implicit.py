@@ -90,38 +90,39 @@ def _solve(problem: Problem, x: PyTree, step: Array, rhs: Array) -> Array:
     is_small = rhs.size <= _LARGEST_DENSE_SYSTEM
     if not _has_prox(problem):
         image = linearised(lambda u: _descend(problem, u, problem.gradient(u), step), flat)
-        solve = linear_system.direct if is_small else linear_system.gmres
-        return lax.custom_linear_solve(lambda v: v - image(v), rhs, solve, solve)
+        general = linear_system.direct if is_small else linear_system.gmres
+        return lax.custom_linear_solve(lambda v: v - image(v), rhs, general, general)
     target = flat - step * ravel_pytree(problem.gradient(x))[0]
     hessian = linearised(problem.gradient, flat)
     jacobian = linearised(lambda u: problem.geometry.prox(u, step), target)
 
+    def curvature(v: Array) -> Array:
+        return step * hessian(v)
+
+    # In this order, a small curvature is not lost beside the identity. Autodiff would transpose
+    # the first into another.
     def matvec(v: Array) -> Array:
-        # In this order, a small curvature is not lost beside the identity.
-        return (v - jacobian(v)) + step * jacobian(hessian(v))
+        return (v - jacobian(v)) + jacobian(curvature(v))
 
-    if is_small:
-        return lax.custom_linear_solve(matvec, rhs, linear_system.direct, linear_system.direct)
-    return lax.custom_linear_solve(
-        matvec, rhs, *_by_symmetry(jacobian, lambda v: step * hessian(v))
-    )
-
-
-def _by_symmetry(jacobian: LinearMap, curvature: LinearMap) -> tuple[Callable, Callable]:
-    """The solve and its transpose. With dx = b + J·w, the system for w is symmetric."""
+    def vecmat(v: Array) -> Array:
+        return (v - jacobian(v)) + curvature(jacobian(v))
 
     def symmetric(w: Array) -> Array:
-        image = jacobian(w)
-        return jacobian(w - image + curvature(image))
+        """With dx = b + J·w, the system for w."""
+        return jacobian(vecmat(w))
 
     def inverse(source: Array) -> Array:
         return jacobian(linear_system.conjugate_gradients(symmetric, jacobian(source), source))
 
-    def solve(matvec: LinearMap, rhs: Array) -> Array:
-        return linear_system.checked(matvec, rhs + inverse(rhs - curvature(rhs)), rhs)
+    def solve(_: LinearMap, b: Array) -> Array:
+        if is_small:
+            return linear_system.direct(matvec, b)
+        return linear_system.checked(matvec, b + inverse(b - curvature(b)), b)
 
-    def solve_transposed(vecmat: LinearMap, rhs: Array) -> Array:
-        pulled = inverse(rhs)
-        return linear_system.checked(vecmat, rhs + pulled - curvature(pulled), rhs)
+    def solve_transposed(_: LinearMap, b: Array) -> Array:
+        if is_small:
+            return linear_system.direct(vecmat, b)
+        pulled = inverse(b)
+        return linear_system.checked(vecmat, b + pulled - curvature(pulled), b)
 
-    return solve, solve_transposed
+    return lax.custom_linear_solve(matvec, rhs, solve, solve_transposed)

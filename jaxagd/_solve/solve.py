@@ -113,6 +113,8 @@ def _solve(
     avoids_nan: bool,
 ) -> Solution:
     runner, tol = lax.stop_gradient((live, tol))
+    if preconditioned:  # Of captured data, XLA would compute the first frame while it compiles.
+        runner = lax.optimization_barrier(runner)
     problem, key = runner.problem, as_key(key_words)
     start = loop.begin(runner, key, history_length, preconditioned)
     end = loop.run(runner, key, tol, start)

@@ -160,7 +160,7 @@ def _agree(old: Any, new: Any, relative: float, absolute: Any = 0) -> bool:
 def _behaves_alike(name: str, saved: Manifest, wanted: Manifest) -> bool:
     old, new = saved["behaviour"][name], wanted["behaviour"][name]
     if name == identity.ERROR:  # It is a difference of gradients, and has their rounding.
-        lengths = np.nan_to_num(np.sqrt(wanted["behaviour"][identity.NOISE]))
+        lengths = np.nan_to_num(np.sqrt(wanted["behaviour"][identity.NOISE]))[:, None]
         rounding = 10 * np.finfo(wanted["settings"]["dtype"]).eps * lengths
         return _agree(old, new, _FLOAT32_ROUNDING, rounding)
     return _agree(old, new, _FLOAT32_ROUNDING if name == identity.NOISE else _rounding(wanted))

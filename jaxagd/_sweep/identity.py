@@ -45,7 +45,7 @@ def behaviour(work: Work) -> dict[str, list]:
         "start, objective or geometry": np.asarray(exact).tolist(),
         "metrics": [np.asarray(values).tolist() for values in measured.values()],
         NOISE: noisy[:, 0].tolist(),
-        ERROR: noisy[:, 1].tolist(),
+        ERROR: noisy[:, 1:].tolist(),
     }
 
 
@@ -127,14 +127,17 @@ def _probe_objective(problem: Problem, metrics: dict, key_words: Array) -> tuple
 
 
 @jax.jit
-def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array]:
-    """‖noisy gradient‖², and ‖error‖."""
-    sample = runner.source.draw(as_key(key_words), jnp.int32(1))[0]
+def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array, Array]:
+    """‖noisy gradient‖², ‖error‖, and the distance between two draws."""
+    samples = [runner.source.draw(as_key(key_words), jnp.int32(step))[0] for step in (1, 2)]
 
-    def at(x: PyTree) -> tuple[Array, Array]:
-        gradient = runner.gradient(x, sample, jnp.int32(2))
-        error = tree.sub(gradient, runner.problem.gradient(x))
-        return tree.squared_norm(gradient), jnp.sqrt(tree.squared_norm(error))
+    def at(x: PyTree) -> tuple[Array, Array, Array]:
+        gradient, again = (runner.gradient(x, sample, jnp.int32(2)) for sample in samples)
+        error, spread = (
+            jnp.sqrt(tree.squared_norm(tree.sub(gradient, other)))
+            for other in (runner.problem.gradient(x), again)
+        )
+        return tree.squared_norm(gradient), error, spread
 
     return jax.vmap(at)(_points(runner.problem, key_words)[0])
 

@@ -95,12 +95,14 @@ def _is_series(row: Row, below: list[Row], numeric: list[int]) -> bool:
     top, rest, steps = table[0, known], table[1:, known], np.diff(table[:, known])
     if len(top) > 1 + known.all() and (top == np.arange(len(top))).all():
         return True
-    is_ordered = (steps > 0).all(1) | (steps < 0).all(1)
-    is_even = len(top) > 2 and np.allclose(steps[0], steps[0, 0])
-    is_regular = is_even or len(top) > 5 or (len(top) > 1 and (abs(top - 1950) < 150).all())
+    is_ordered = ((steps > 0).all(1) | (steps < 0).all(1)) & (len(top) > 1 and len(rest) > 2)
+    is_even = np.isclose(steps, steps[:, :1]).all(1) & (len(top) > 2)
+    is_regular = is_ordered & (is_even | (abs(table[:, known] - 1950) < 150).all(1))
+    is_odd = any(
+        kind[0] and not kind[1:4].any() for kind in (is_regular, is_ordered & (len(top) > 5))
+    )
     is_apart = ~((rest <= top).any(0) & (rest >= top).any(0))
-    is_odd = is_ordered[0] and not is_ordered[1:4].any() and len(rest) > 2
-    return bool(is_regular and is_odd and (2 * is_apart.sum() > len(top) or len(top) > 8))
+    return is_odd and (2 * is_apart.sum() > len(top) or len(top) > 8)
 
 
 def _names(row: Row, index: int, body: list[Row], longest: int) -> list[str]:

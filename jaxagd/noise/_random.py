@@ -1,8 +1,8 @@
 """Random arrays that XLA can fuse into one vectorised loop.
 
-`jax.random` runs Threefry's rounds as a loop over whole arrays on a CPU, which made drawing the
-largest cost of a sweep. These draws use the same hash, unrolled. They are float32 whatever the
-problem's dtype, so float32 and float64 runs see the same noise.
+A seed must give the same noise in every release, and stored checkpoints depend on that. So the
+hash, the normal quantile and the shuffle here cannot be swapped for those of `jax.random`, whose
+streams differ. Draws are float32 whatever the dtype, so runs of either see the same noise.
 """
 
 import functools

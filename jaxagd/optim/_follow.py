@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
+from jaxagd._methods.adaptive import Adaptive
 from jaxagd._methods.base import Method, Setting
 from jaxagd.geometry._base import Euclidean
 
@@ -28,6 +29,7 @@ def followed(
     geometry = setting.geometry
     if isinstance(geometry, Euclidean):
         drift = jax.tree.map(lambda p, q: _drift(p, q, jnp.abs(q)), params, query)
+        state = method.held_back(state, drift) if isinstance(method, Adaptive) else state
         # The points in any state are the leaves that move with its start.
         moves = jax.jvp(lambda x: method.init(x, setting), (query,), (drift,))[1]
         return jax.tree.map(_moved, state, moves)

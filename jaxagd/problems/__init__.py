@@ -1,7 +1,8 @@
 """Built-in problems.
 
 They start at zero (projected), use the data as given, and know their smoothness, their strong
-convexity and their optimal value, which SciPy computes when it is first needed.
+convexity and their optimal value, which SciPy computes when it is first needed. A linear model
+takes a dense or a sparse table.
 """
 
 from jaxagd.problems._cycle import cycle

@@ -24,6 +24,7 @@ from jaxagd.problems._table import dot, times, transposed_times
 _MOST_DENSE_COLUMNS = 512
 _SKETCH_ROWS_PER_COLUMN = 10
 _LEAST_SKETCH_ROWS = 1000
+_WIDE_SHARE = 0.01
 
 
 class Frame(Shortcut):
@@ -146,8 +147,10 @@ def frame_at(problem: Problem, x: Array) -> Frame:
     diagonal = transposed_times(X, shares, squared=True) + ridge
     if is_dense:
         return Whitened(None, x, _inverse_root(X, shares, ridge, diagonal))
-    if rows < columns:  # With no ridge, equal scales lead to the shortest of the many minimisers.
-        diagonal = jnp.where(ridge.any(), diagonal, diagonal.max())
+    if rows < columns:
+        # Most directions then have only the ridge's curvature, which the data's must not swamp.
+        # With no ridge, equal scales lead to the shortest of the many minimisers.
+        diagonal = jnp.where(ridge.any(), tree.mix(ridge, diagonal, _WIDE_SHARE), diagonal.max())
     return _rescaled(diagonal, x)
 
 

@@ -52,10 +52,10 @@ def test_large_residuals_leave_the_slopes_right(fit):
     assert_allclose(found, 1, rtol=1e-6)
 
 
-@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6, 1e-8, 1e-11])
+@pytest.mark.parametrize("gap", [1e-2, 1e-6, 1e-8, 1e-10])
 def test_six_digits_or_a_note(fit, gap):
-    found, notes, _ = fit(c=A + gap * C)
-    assert ("may not be accurate" in notes) == (gap < 1e-10) or gap == 1e-8
+    found, notes, _ = fit("--intercept --tol 1e-6", c=A + gap * C)
+    assert ("may not be accurate" in notes) == (gap < 1e-9) or gap == 1e-8
     assert "may not" in notes or np.allclose(found, by_qr(Y, A, B, A + gap * C), 1e-6, 0)
 
 

@@ -23,7 +23,7 @@ def made_up(finals, labels=("a", "b"), **settings):
         np.full((*status.shape, 2), -1),
         np.broadcast_to([2.0, 20], (*status.shape[:2], 2)),
     )
-    levels, metrics = tuple(range(1, status.shape[1] + 1)), {"=gap$": 2 * values}
+    levels, metrics = tuple(np.arange(1.0, status.shape[1] + 1)), {"=gap$": 2 * values}
     arrays = (np.array([1, 10]), values, restarts, status)
     return ja.SweepResult(
         tuple(labels), levels, *arrays, settings, lambda: 0.0, metrics, calls, calls / 4

@@ -229,7 +229,7 @@ def test_decaying_noise_is_summed_without_a_loop(power, steps):
 def test_clear_refusals():
     cycle = ja.problems.cycle(4)
     with pytest.raises(ValueError, match="Pass steps="):
-        ja.stepper(cycle, ja.to_agd_plus()).init()
+        ja.stepper(cycle, ja.to_agd_plus(), noise=ja.noise.gaussian(1)).init()
     with pytest.raises(ValueError, match="one real number"):
         ja.simulate(cycle, ja.gd(), metrics={"x": lambda x: x})
     with pytest.raises(ValueError, match="run must be"):
