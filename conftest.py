@@ -16,6 +16,11 @@ os.environ["XDG_CACHE_HOME"] = tempfile.gettempdir() + "/jaxagd-test-cache"
 jax.config.update("jax_enable_x64", True)
 # The tests are small, so compiling them takes longer than running them.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):  # Later versions have only the emitters that compile slowly.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 # JAX's caches hold millions of objects, which each collection would walk.
 gc.set_threshold(200_000, 50, 100)
 

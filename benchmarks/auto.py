@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import sys
 import warnings
 
 import jax
@@ -66,6 +67,7 @@ def cells(calls: int, names: list[str], tuned: bool) -> pd.DataFrame:
                 found |= {"restarts": gaps[0], "optax": gaps[1:].min(0)}
             noises = [f"{family.__name__} {level:g}" for level in levels]
             rows.append(pd.DataFrame({"problem": name, "noise": noises, **found}))
+            print(rows[-1].to_string(header=False), file=sys.stderr)
     return pd.concat(rows)
 
 

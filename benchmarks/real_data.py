@@ -41,7 +41,8 @@ def _loosest(fit, gap_of):
 
 
 def _row(work: str, ours, peers: dict, repeats: int = 5) -> list[str]:
-    first, solution = seconds(ours), ours()
+    start, solution = time.perf_counter(), jax.block_until_ready(ours())
+    first = time.perf_counter() - start
     if np.any(np.asarray(solution.status) != ja.Status.CONVERGED):
         raise SystemExit(f"{work}: jaxagd did not converge.")
     best = np.asarray(solution.value)

@@ -1,6 +1,7 @@
 """What a user should know about fitted coefficients before trusting their digits."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -60,8 +61,9 @@ def _study(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns that are tied to others, and each coefficient's error by a Newton step."""
     loss, (_, y, _, *extras) = insight_into(model.problem).loss, model.problem.args
-    free, pull = _free(model, x)
-    free, tied, errors = free.reshape(len(x), -1).any(1), np.zeros(len(x), bool), 0 * x
+    entries, pull = _free(model, x)
+    free: Any = entries.reshape(len(x), -1).any(1)
+    tied, errors = np.zeros(len(x), bool), 0 * x
     if not free.any():
         return tied, errors
     slopes, shares = (

@@ -64,7 +64,7 @@ def _inner_programs(jaxpr: Any) -> Iterator[Any]:
 def literals(jaxpr: Any, nested: bool = False) -> list[float]:
     """The single numbers that are written into a program."""
     variables = (variable for eqn in jaxpr.eqns for variable in eqn.invars)
-    found = [v.val for v in variables if isinstance(v, Literal) and not v.aval.shape]
+    found = [v.val for v in variables if isinstance(v, Literal) and not np.ndim(v.val)]
     inner = (literals(program, True) for program in _inner_programs(jaxpr)) if nested else ()
     return [float(np.real(value)) for value in itertools.chain(found, *inner)]
 

@@ -29,8 +29,12 @@ def _register(cls: Any) -> None:
     fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
     traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
 
+    def stored(node: Node, name: str) -> Any:
+        """A field's own value, which a descriptor may present in another form."""
+        return vars(node)[name] if name in vars(node) else getattr(node, name)
+
     def flatten(node: Node) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), vars(node)[name]) for name in traced]
+        children = [(jax.tree_util.GetAttrKey(name), stored(node, name)) for name in traced]
         return children, (cls, *(getattr(node, name) for name in fixed))
 
     def unflatten(constants: tuple, children: Any) -> Node:

@@ -60,6 +60,10 @@ class Snapshot(Opaque):
         program = self.programs[which]
         return program.function if isinstance(program, _Program) else program
 
+    def __reduce__(self) -> tuple:
+        """A traced program cannot be pickled."""
+        return Snapshot.live, tuple(map(self.function, range(len(self.programs))))
+
     def output_shapes(self, which: int = 0) -> PyTree:
         program: Any = self.programs[which]
         return program.output.unflatten(variable.aval for variable in program.jaxpr.outvars)

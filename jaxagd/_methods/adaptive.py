@@ -137,7 +137,7 @@ class Adaptive(OwnRate):
 
 
 def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:
-    return jax.tree.structure(state.z).unflatten(values)
+    return jax.tree.unflatten(jax.tree.structure(state.z), values)
 
 
 def _each(change_basis: Any, state: AdaptiveState, arrays: PyTree) -> PyTree:

@@ -21,6 +21,7 @@ _LEAST_FIRST_GAIN = 0.3
 _SIGNIFICANCE = 4.0  # standard deviations
 # As a share of the steps. Near a boundary a short average looks bad, and would stay short.
 _LEAST_WINDOW = 0.2
+_SWOLLEN = 9.0  # ‖g‖² over ‖g₁‖²
 _RECENT = 0.25  # the share of the steps that the means in `Scales` remember
 _STRAYED = 4.0  # a restart needs v twice as far from the answer as noise alone would take it
 
@@ -69,9 +70,8 @@ class Auto(Method):
         self, state: AutoState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
     ) -> AutoState:
         geometry, variance, steps = setting.geometry, setting.variance, state.steps + 1
-        slope = jnp.where(
-            steps == 1, geometry.squared_dual_norm(gradient), state.scales.first_slope
-        )
+        energy = geometry.squared_dual_norm(gradient)
+        slope = jnp.where(steps == 1, energy, state.scales.first_slope)
         # The first step sets the scale of distances, so it trusts only the signal in its gradient.
         first_gain = jnp.maximum(1 - tree.ratio(variance, slope), _LEAST_FIRST_GAIN)
         old = state.momentum._replace(gain=jnp.where(steps == 1, first_gain, state.momentum.gain))
@@ -85,6 +85,7 @@ class Auto(Method):
         means = tree.mix(before, (spread, average.walk), jnp.minimum(share, 1))
         scales = Scales(state.scales.origin, slope, *means)
         gain = _capped(momentum.gain, y, scales, steps, setting)
+        gain = _steadied(gain, energy, scales, setting)
 
         move = tree.squared_norm(tree.sub(momentum.y, old.y))
         climb_noise = setting.step_size * tree.root(variance / tree.size(x) * move)
@@ -117,6 +118,21 @@ def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: 
     reach = jnp.clip(tolerable, _WANDER * travelled, _WANDER * boost * travelled)
     wander = step_size * std * jnp.sqrt(steps)
     return jnp.where(gain * wander > reach, tree.ratio(reach, wander), gain)
+
+
+def _steadied(gain: Array, energy: Array, scales: Scales, setting: Setting) -> Array:
+    """The gain, cut while gradients are far above the first, as under multiplicative noise.
+
+    The cut acts on the next gradient, so it biases nothing.
+    """
+    geometry, usual = setting.geometry, scales.first_slope
+    if geometry.has_penalty:  # The gradient must grow until it balances the penalty.
+        pulled = geometry.descend(scales.origin, tree.zeros_like(scales.origin), setting.step_size)
+        usual += tree.ratio(
+            geometry.squared_norm(tree.sub(pulled, scales.origin)), setting.step_size**2
+        )
+    is_swollen = (energy > _SWOLLEN * usual) & (setting.variance > 0) & (usual > 0)
+    return jnp.where(is_swollen, jnp.minimum(gain, tree.ratio(_SWOLLEN * usual, energy)), gain)
 
 
 def _unbiased(old: Momentum, new: Momentum, setting: Setting) -> PyTree:

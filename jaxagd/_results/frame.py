@@ -7,7 +7,7 @@ from jaxagd._results.runs import Runs, diverged, grids
 
 
 def to_frame(runs: Runs) -> pd.DataFrame:
-    method, level, run, record = np.indices(runs.values.shape, np.int32, sparse=True)
+    method, level, run, record = np.ix_(*map(np.arange, runs.values.shape))
 
     def spread(array: np.ndarray) -> np.ndarray:
         return np.broadcast_to(array, runs.values.shape).ravel()

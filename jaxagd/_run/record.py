@@ -70,7 +70,7 @@ def bytes_of(x: PyTree) -> int:
     return tree.size(x) * tree.dtype(x).itemsize
 
 
-def row(stack: PyTree, index: Array) -> PyTree:
+def row(stack: PyTree, index: Array | int) -> PyTree:
     return jax.tree.map(
         lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False),
         stack,

@@ -165,12 +165,12 @@ class Runner(Node):
         # With a rate of the method's own, the step size serves only to judge the run.
         searches = state.step_size is not None and not isinstance(self.rule, OwnRate)
         if self.noise is not None and (state.variance or searches):
-            probed = (when if state.step_size else seldom)(
+            size, variance, calls = (when if state.step_size else seldom)(
                 is_probe(step),
                 lambda: self._probe(state, x, gradient, samples[0], step, key),
                 (state.step_size, state.variance, state.extra_calls),
             )
-            state = RunState(state.method, *probed, state.anchor)
+            state = state._replace(step_size=size, variance=variance, extra_calls=calls)
         setting = self.setting(state, step)
         if isinstance(self.rule, OwnRate):
             setting = setting._replace(step_size=jnp.ones_like(setting.step_size))

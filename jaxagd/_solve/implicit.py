@@ -65,7 +65,9 @@ def _along(tangent: Problem, problem: Problem, function: Callable[[Problem], PyT
     changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
 
     def of_changed(changed: dict) -> PyTree:
-        return function(structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [changed.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
 

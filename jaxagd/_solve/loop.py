@@ -52,7 +52,8 @@ def _in_frame(runner: Runner, frame: Frame | None) -> Runner:
 
 def _started_in(frame: Frame, runner: Runner, x: PyTree, extra_calls: Array) -> RunState:
     framed, z = _in_frame(runner, frame), frame.start(x)
-    state = RunState(None, step_size.unit(z), None, extra_calls)
+    size = step_size.unit(z) if framed.problem.smoothness is None else None
+    state = RunState(None, size, None, extra_calls)
     return state._replace(method=framed.rule.init(z, framed.setting(state, 1)))
 
 

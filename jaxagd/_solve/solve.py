@@ -43,8 +43,8 @@ class Solution(Node):
     steps: Array
     gradient_calls: Array
     status: Any = StatusField()
-    certificate: Array
-    history: Array | None
+    certificate: Array  # type: ignore[misc]
+    history: Array | None  # type: ignore[misc]
     aux: PyTree = None
 
     @property

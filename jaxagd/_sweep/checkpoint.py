@@ -101,7 +101,7 @@ class Checkpoint:
 def _manifest(work: Work, settings: dict[str, Any]) -> Manifest:
     settings = {**settings, "record": digest(work.record), "data": identity.data_digest(work)}
     versions = {"versions": [settings["versions"][name] for name in ("jaxagd", "jax")]}
-    manifest = {
+    manifest: Manifest = {
         "format_version": FORMAT_VERSION,
         "settings": {name: settings[name] for name in _COMPARED},
         "behaviour": identity.behaviour(work),

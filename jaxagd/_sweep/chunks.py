@@ -38,7 +38,7 @@ def _can_be_quiet(zero: Noise | None, problem: Problem) -> bool:
         return False
     if any(map(np.ndim, jax.tree.leaves(zero))):
         return False
-    return zero.variance(problem) == 0 and zero.smoothness(problem) is problem.smoothness
+    return bool(zero.variance(problem) == 0) and zero.smoothness(problem) is problem.smoothness
 
 
 def _groups(work: Work) -> tuple[list[Group], list[int]]:

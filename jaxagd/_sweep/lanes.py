@@ -59,7 +59,7 @@ class Batch(Node):
             # Scalars are stacked even if they happen to agree, so that no value recompiles.
             is_stacked.append(not np.ndim(variants[0]) or not _all_equal(variants))
             leaves.append(_stack(variants) if is_stacked[-1] else variants[0])
-        method, noise = jax.tree.structure((first.method, first.noise)).unflatten(leaves)
+        method, noise = jax.tree.unflatten(jax.tree.structure((first.method, first.noise)), leaves)
         runner = dataclasses.replace(first, method=method, noise=noise)
         return cls(runner, None, metrics, len(runners), tuple(is_stacked))
 
@@ -68,7 +68,7 @@ class Batch(Node):
         leaves, structure = jax.tree.flatten((self.runner.method, self.runner.noise))
 
         def in_lane(leaves: list, column: Columns, own: Any, of_column: Any) -> Any:
-            method, noise = structure.unflatten(leaves)
+            method, noise = jax.tree.unflatten(structure, leaves)
             if self.zero is not None:
                 noise = tree.where(column.is_quiet, self.zero, noise)
             runner = dataclasses.replace(self.runner, method=method, noise=noise)

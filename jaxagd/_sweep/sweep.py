@@ -133,7 +133,8 @@ def _members(methods: Any, problem: Problem, steps: int) -> tuple[dict[str, Meth
         raise TypeError('methods must map text labels to methods, as in {"GD": jaxagd.gd()}.')
     if not methods:
         raise ValueError('methods is empty. Give at least one, as in {"GD": jaxagd.gd()}.')
-    members, grids = [], {}
+    members: list[tuple[str, Method]] = []
+    grids = {}
     for name, entry in methods.items():
         for method in entry.members if isinstance(entry, Grid) else [entry]:
             runner.check_method(f"methods[{name!r}]", method, problem, steps)

@@ -51,7 +51,7 @@ class Keeper:
                 leaves, structure = jax.tree.flatten(lanes)
                 for target, array in zip(outcome, kept[len(leaves) :], strict=True):
                     target[...] = array
-                return structure.unflatten(map(_like, kept, leaves)), done
+                return jax.tree.unflatten(structure, map(_like, kept, leaves)), done
         return lanes, 0
 
 

@@ -80,12 +80,11 @@ def read(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
     drop, keep = ([names] if isinstance(names, str) else names for names in (drop, keep))
-    choices = Choices(target=target, binary=binary, positive=positive, drop=drop, keep=keep)
-    vars(choices).update(labels=labels, categorical=categorical, sparse=sparse)
-    choices.skip_incomplete = skip_incomplete
-    raw = Path(path).expanduser().read_bytes()
+    targets = {"target": target, "binary": binary, "positive": positive, "labels": labels}
+    choices = Choices(**targets, drop=drop, keep=keep, categorical=categorical, sparse=sparse)
     try:
-        return _select.split(_formats.read_table(raw, header, decimal, encoding), choices)
+        table = _formats.read_table(Path(path).expanduser().read_bytes(), header, decimal, encoding)
+        return _select.split(table, choices, skip_incomplete)
     except ValueError as error:
-        kind = UnknownColumnError if isinstance(error, UnknownColumnError) else ValueError
-        raise kind(f"{path}: {error}") from error
+        error.args = (f"{path}: {error}",)
+        raise

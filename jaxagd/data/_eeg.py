@@ -32,10 +32,11 @@ def eeg(path: str | os.PathLike | None = None) -> Dataset:
     Args:
         path: The table, in its original or its Kaggle form. By default it is
             `epileptic_seizure.csv` in the directory that `JAXAGD_DATA_DIR` names, or else a
-            checksummed download that is cached. The recordings are reported to be for research
-            and education only.
+            cached download. The recordings are reported to be for research and education only.
     """
-    path = _locate() if path is None else path
+    if path is None:
+        path = Path(directory := os.environ.get("JAXAGD_DATA_DIR", ""), FILE_NAME)
+        path = path if directory and path.is_file() else _downloaded()
     try:
         table = read(path, target="y", positive=1)
     except UnknownColumnError as error:
@@ -46,28 +47,19 @@ def eeg(path: str | os.PathLike | None = None) -> Dataset:
     return table._replace(X=(table.X - table.X.mean(axis=0)) / (spread + (spread == 0)))
 
 
-def _locate() -> Path:
-    directory = os.environ.get("JAXAGD_DATA_DIR")
-    if directory and (local := Path(directory, FILE_NAME)).is_file():
-        return local
+def _downloaded() -> Path:
     cached = user_cache_path("jaxagd") / FILE_NAME
-    if not (cached.is_file() and hashlib.sha256(cached.read_bytes()).hexdigest() == SHA256):
-        content = _download()
-        with atomic_write(cached) as file:
-            file.write(content)
-    return cached
-
-
-def _download() -> bytes:
+    if cached.is_file() and hashlib.sha256(cached.read_bytes()).hexdigest() == SHA256:
+        return cached
     print(_TERMS, file=sys.stderr)
     try:
-        with urlopen(URL, timeout=30) as response:
-            content = response.read()
-        if hashlib.sha256(content).hexdigest() != SHA256:
-            raise OSError("its checksum is wrong")
+        with urlopen(URL, timeout=30) as response, atomic_write(cached) as file:
+            file.write(content := response.read())
+            if hashlib.sha256(content).hexdigest() != SHA256:
+                raise OSError("its checksum is wrong")
     except (OSError, HTTPException) as error:
         raise OSError(
             f"Could not download the EEG table ({error}). Fetch {URL} some other way, then pass it "
             f"with --data FILE, or save it as {FILE_NAME} in a directory named by JAXAGD_DATA_DIR."
         ) from error
-    return content
+    return cached

@@ -3,7 +3,6 @@
 import bz2
 import contextlib
 import gzip
-import importlib
 import io
 import lzma
 import re
@@ -15,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jaxagd.data import _libsvm, _text
+from jaxagd.data._cells import Table, clean, default_names, numbered
 from jaxagd.data._header import find_header
-from jaxagd.data._table import Table, clean, default_names, numbered
 
 MOST_EXPANDED_BYTES = 2**30
+_ATTRIBUTE = re.compile(r"""(?im)^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\{.*,.*,)?""")
 _STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 
@@ -39,15 +39,12 @@ def read_table(raw: bytes, header: bool | None, decimal: str | None, encoding: s
 
 
 @contextlib.contextmanager
-def _read_as(kind: str, needs: str = "") -> Iterator[None]:
+def _read_as(kind: str) -> Iterator[None]:
     try:
-        importlib.import_module(needs or __name__)
         yield
     except ImportError:
-        raise ImportError(
-            f"Reading {kind} files needs jaxagd's data extra. In the jaxagd source directory run "
-            "pip install '.[data]', or anywhere run pip install pyarrow openpyxl."
-        ) from None
+        fix = "pip install '.[data]' in jaxagd's source directory, or pip install pyarrow openpyxl"
+        raise ImportError(f"Reading {kind} files needs the data extra. Run {fix}.") from None
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise ValueError(f"cannot read it as {kind}: {error}") from error
 
@@ -70,7 +67,7 @@ def _unpacked(raw: bytes) -> tuple[bytes, list[str]]:
     return _unpacked(content) if names[0].endswith((".xlsx", ".npz")) else (content, [])
 
 
-@_read_as("Parquet", needs="pyarrow")
+@_read_as("Parquet")
 def _read_parquet(raw: bytes) -> Table:
     cells = pd.read_parquet(io.BytesIO(raw))
     index = [name for name in cells.index.names if name is not None]
@@ -78,7 +75,7 @@ def _read_parquet(raw: bytes) -> Table:
     return Table(numbered(cells), list(map(clean, cells.columns)), notes)
 
 
-@_read_as("xlsx", needs="openpyxl")
+@_read_as("xlsx")
 def _read_xlsx(raw: bytes, header: bool | None, decimal: str | None) -> Table:
     from openpyxl import load_workbook
 
@@ -116,16 +113,12 @@ def _read_npz(raw: bytes) -> Table:
 
 def _read_arff(text: str) -> Table:
     """SciPy's reader refuses string attributes and non-ASCII categories."""
-    head, *rest = re.split(
-        r"(?im)^[ \t]*@data\b.*\n", re.sub(r"(?m)^[ \t]*%.*", "", text), maxsplit=1
-    )
+    text = re.sub(r"(?m)^[ \t]*%.*", "", text)
+    head, *rest = re.split(r"(?im)^[ \t]*@data\b.*\n", text, maxsplit=1)
     if not rest or rest[0].lstrip().startswith("{"):
         raise ValueError("it is ARFF with no @data, or with sparse rows. Save it as CSV or LIBSVM.")
-    found = re.findall(
-        r"""(?im)^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\{.*,.*,)?""", head
-    )
-    names = [clean("".join(parts[:3])) for parts in found]
-    nominal = frozenset(name for name, parts in zip(names, found, strict=True) if parts[3])
+    found = [(clean("".join(name)), levels) for *name, levels in _ATTRIBUTE.findall(head)]
+    names, nominal = [name for name, _ in found], frozenset(n for n, levels in found if levels)
     quote, above = "'" if re.search(r"(?m)(^|,)\s*'", rest[0]) else '"', head.count("\n") + 1
     cells = _text.parse(rest[0], ",", ".", len(names), above, quotechar=quote, escapechar="\\")
     return Table(cells, names, [], nominal=nominal)

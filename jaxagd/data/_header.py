@@ -5,17 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from jaxagd.data._table import MISSING, default_names, looks_numeric
+from jaxagd.data._cells import MISSING, default_names, looks_numeric
 
 Row = list[str]
 
 
 def _filled(row: Row) -> int:
     return sum(map(bool, row))
-
-
-def _used_width(row: Row) -> int:
-    return max((position for position, cell in enumerate(row, 1) if cell), default=0)
 
 
 def find_header(rows: list[Row], has_header: bool | None) -> tuple[int, list[str], list[str]]:
@@ -64,9 +60,8 @@ def find_header(rows: list[Row], has_header: bool | None) -> tuple[int, list[str
         names_at = above[-1]
     elif has_header or (has_header is None and _is_series(rows[first], rows[first + 1 :], numeric)):
         names_at = first
-        notes += [f"Took the numbers in row {first + 1} for names (else --no-header)."] * (
-            not has_header
-        )
+        if not has_header:
+            notes.append(f"Took the numbers in row {first + 1} for names; see --no-header.")
     if titles := sum(names_at is None or index < names_at for index in above):
         notes.insert(0, f"Skipped {titles} title row(s) above the table.")
     if names_at is None:
@@ -98,9 +93,8 @@ def _is_series(row: Row, below: list[Row], numeric: list[int]) -> bool:
     is_ordered = ((steps > 0).all(1) | (steps < 0).all(1)) & (len(top) > 1 and len(rest) > 2)
     is_even = np.isclose(steps, steps[:, :1]).all(1) & (len(top) > 2)
     is_regular = is_ordered & (is_even | (abs(table[:, known] - 1950) < 150).all(1))
-    is_odd = any(
-        kind[0] and not kind[1:4].any() for kind in (is_regular, is_ordered & (len(top) > 5))
-    )
+    is_long = is_ordered & (len(top) > 5)
+    is_odd = any(kind[0] and not kind[1:4].any() for kind in (is_regular, is_long))
     is_apart = ~((rest <= top).any(0) & (rest >= top).any(0))
     return is_odd and (2 * is_apart.sum() > len(top) or len(top) > 8)
 
@@ -109,11 +103,11 @@ def _names(row: Row, index: int, body: list[Row], longest: int) -> list[str]:
     names, width = [row[0].removeprefix("# "), *row[1:]], len(body[0])
     if names[0] == "#" and len(names) == width + 1:
         return names[1:]
-    needed = max(map(_used_width, body))
+    named, needed = (np.flatnonzero(np.any(np.array(r) != "", 0))[-1] + 1 for r in ([row], body))
     firsts = {cells[0] for cells in body if not ("." in cells[0] and looks_numeric(cells[0]))}
     if len(names) == needed - 1 and len(firsts) == len(body):  # R gives the row names no heading.
         return ["", *names]
-    if len(names) < needed or _used_width(names) > longest:
+    if len(names) < needed or named > longest:
         counts = f"{len(names)} cells, but the rows have {needed}"
         raise ValueError(f"the header in row {index + 1} has {counts}. Give each column one name.")
     return [*names, *[""] * (width - len(names))]

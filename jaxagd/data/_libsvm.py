@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxagd.data._table import Table, default_names
+from jaxagd.data._cells import Table, default_names
 
 _MOST_COLUMNS = 10_000_000
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

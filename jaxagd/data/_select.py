@@ -1,15 +1,15 @@
 """Choosing a table's rows, target and features."""
 
 import re
-import unicodedata
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from jaxagd.data import _columns
+from jaxagd.data import _cells
+from jaxagd.data._cells import MISSING, NO_LABEL, Table, clean, numbered
 from jaxagd.data._dataset import Choices, Dataset, UnknownColumnError
-from jaxagd.data._table import MISSING, NO_LABEL, Table, clean
 
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[dD]")
 _INDEX_NAME = re.compile(r"(?i)|#|unnamed.*|_*index.*|idx|row.*|no\.?|nr\.?|obs\.?|level_0|\.*1")
@@ -20,26 +20,24 @@ _MOST_CATEGORIES = 1000
 _MOST_DENSE = (100_000, 2**27)  # columns and cells
 
 
-def _key(name: Any) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
-
-
 def _find(name: Any, names: list[str], role: str) -> int:
+    folded = (normalize("NFKC", str(each)).casefold() for each in (name, *names))
+    key, *keys = (re.sub(r"[\s_]+", "", text) for text in folded)
     exact = [i for i, known in enumerate(names) if known == name]
-    matches = exact or [i for i, known in enumerate(names) if _key(known) == _key(name)]
+    matches = exact or [i for i, known in enumerate(keys) if known == key]
     if len(matches) == 1:
         return matches[0]
     if not matches and str(name).isdecimal() and 1 <= int(name) <= len(names):
         return int(name) - 1
     problem = "several columns match" if matches else "there is no column"
-    fix = f"Give a position from 1, or one of {_columns.listing(names)}"
-    raise UnknownColumnError(f"{problem} {name!r} (the {role}). {fix}.")
+    fix = f"Give a position from 1, or one of {_cells.listing(names)}"
+    raise UnknownColumnError(f"{problem} {name!r} (--{role}). {fix}.")
 
 
 def _trimmed(table: Table) -> tuple[Table, list[bool]]:
     """Without blank rows, blank nameless columns and a row of totals; and its empty columns."""
     cells, notes = table.cells.set_axis(range(len(table.names)), axis=1), list(table.notes)
-    blank = np.column_stack([_columns.holds(cells[c], {""}) for c in cells])
+    blank: Any = np.column_stack([_cells.holds(cells[c], {""}) for c in cells])
     is_empty, headless = blank.all(0), table.names[0] == "x1"
     used = [c for c in cells if not is_empty[c] or (table.names[c] and not headless)]
     if (cells := cells.loc[~blank.all(1), used]).empty:
@@ -64,35 +62,27 @@ def _is_id(name: str, values: np.ndarray) -> bool:
 
 def _roles(table: Table, is_empty: list[bool], choices: Choices, values: list) -> list[str]:
     """For each column "target", "number", "category", or the reason to leave it out."""
-    dropped = {_find(name, table.names, "column to drop") for name in choices.drop}
-    kept = {_find(name, table.names, "column to keep") for name in choices.keep}
-    roles = []
+    dropped = {_find(name, table.names, "drop") for name in choices.drop}
+    kept = {_find(name, table.names, "keep") for name in choices.keep}
+    roles, most = [], min(max(len(table.cells) / 2, 5), _MOST_CATEGORIES)
     for c, name in enumerate(table.names):
-        is_text = name in table.nominal or _columns.is_text(table.cells[c], values[c])
+        is_text = name in table.nominal or _cells.is_text(table.cells[c], values[c])
         if c in dropped or (c not in kept and (is_empty[c] or _is_id(name, values[c]))):
             roles.append("as asked" if c in dropped else "empty" if is_empty[c] else "an id")
         elif is_text and choices.categorical:
-            most = min(max(len(table.cells) / 2, 5), _MOST_CATEGORIES)
-            roles.append(
-                "category" if c in kept or table.cells[c].nunique() <= most else "free text"
-            )
+            roles.append("category" if c in kept or table.cells[c].nunique() <= most else "names")
         else:
             roles.append("text" if is_text and c not in kept else "number")
+    usable = [c for c, role in enumerate(roles) if role not in ("as asked", "empty", "an id")]
     if choices.target is not None:
         roles[_find(choices.target, table.names, "target")] = "target"
-    elif usable := [
-        c for c, role in enumerate(roles) if role not in ("as asked", "empty", "an id")
-    ]:
+    elif usable:
         roles[usable[-1]] = "target"
         table.notes.append(f"The target is the last column, {table.names[usable[-1]]!r}.")
-    if left := [
-        f"{table.names[c] or f'column {c + 1}'!r} ({role})"
-        for c, role in enumerate(roles)
-        if role not in _USED
-    ]:
-        table.notes.append(
-            f"Left out: {', '.join(left)}." + " --categorical encodes text." * ("text" in roles)
-        )
+    names = (name or f"column {c}" for c, name in enumerate(table.names, 1))
+    if left := [f"{name!r} ({roles[c]})" for c, name in enumerate(names) if roles[c] not in _USED]:
+        hint = " --categorical encodes text." if "text" in roles else ""
+        table.notes.append(f"Left out: {', '.join(left)}.{hint}")
     if "target" not in roles or not {"number", "category"} & set(roles):
         raise ValueError(f"no numeric column is left beside the target. {' '.join(table.notes)}")
     return roles
@@ -102,70 +92,56 @@ def _features(table: Table, c: int, role: str, values: np.ndarray, choices: Choi
     name, cells = table.names[c], table.cells[c]
     shown = name if name and table.names.count(name) == 1 else f"{name} (column {c + 1})".lstrip()
     if role == "category":
-        each, found = _columns.labels(name, cells, table.decimal)
+        each, found = _cells.labels(name, cells, table.decimal)
         if choices.categorical == "baseline":
             table.notes.append(f"The baseline of {name!r} is {found.pop(0)!r}.")
         return {f"{shown}={label}": (each == label).astype(float) for label in found}
     is_daily = np.all(values == values.round()) and np.all(values[1:] > values[:-1])
     if (_DATE_NAME.search(name) or is_daily) and np.all((values > 15_000) & (values < 60_000)):
         table.notes.append(f"{name!r} looks like dates saved as serial numbers. It is a feature.")
-    return {shown: _columns.require_finite(name, cells, values)}
+    return {shown: _cells.require_finite(name, cells, values)}
 
 
 def _target(table: Table, name: str, cells: pd.Series, choices: Choices) -> np.ndarray:
-    values, is_binary = (
-        _columns.numbers(cells, table.decimal),
-        choices.binary or choices.positive is not None,
-    )
-    if not (is_binary or choices.labels or _columns.is_text(cells, values)):
-        return _columns.require_finite(name, cells, values)
-    each, found = _columns.labels(name, cells, table.decimal)
+    values = _cells.numbers(cells, table.decimal)
+    is_binary = choices.binary or choices.positive is not None
+    if not (is_binary or choices.labels or _cells.is_text(cells, values)):
+        return _cells.require_finite(name, cells, values)
+    each, found = _cells.labels(name, cells, table.decimal)
     if len(found) < 2:
         raise ValueError(f"column {name!r} has only one class, {found[0]!r}. Name another target.")
     if choices.labels and not is_binary:
         return values if np.isfinite(values).all() else each
-    y, notes = _columns.binary(name, each, found, choices.positive)
+    y, notes = _cells.binary(name, each, found, choices.positive)
     table.notes.extend(notes)
     return y
 
 
-def split(table: Table, choices: Choices) -> Dataset:
+def split(table: Table, choices: Choices, skip_incomplete: bool) -> Dataset:
     if (X := table.matrix) is not None:
+        *names, label = table.names
         fits = X.shape[1] <= _MOST_DENSE[0] and X.shape[0] * X.shape[1] <= _MOST_DENSE[1]
-        label = (
-            X.shape[1] if choices.target is None else _find(choices.target, table.names, "target")
-        )
-        if label == X.shape[1] and (choices.sparse or not fits):
-            used = np.delete(
-                np.arange(label),
-                [_find(n, table.names[:-1], "column to drop") for n in choices.drop],
-            )
-            y = _target(table, "label", table.cells[0], choices)
-            return Dataset(
-                X[:, used], y, tuple(table.names[c] for c in used), "label", tuple(table.notes)
-            )
+        is_label = not choices.target or _find(choices.target, table.names, "target") == len(names)
+        if is_label and (choices.sparse or not fits):
+            used = np.delete(range(len(names)), [_find(n, names, "drop") for n in choices.drop])
+            y = _target(table, label, table.cells[0], choices)
+            return Dataset(X[:, used], y, tuple(names[c] for c in used), label, tuple(table.notes))
         if not fits:
             raise ValueError("it is too large to hold densely, so its target must be the label.")
-        table = table._replace(
-            cells=pd.DataFrame(np.c_[X.toarray(), table.cells], table.cells.index)
-        )
+        table = table._replace(cells=numbered(pd.DataFrame(np.c_[X.toarray(), table.cells])))
     table, is_empty = _trimmed(table)
-    values = [_columns.numbers(table.cells[c], table.decimal) for c in table.cells]
+    values = [_cells.numbers(table.cells[c], table.decimal) for c in table.cells]
     roles, rows = _roles(table, is_empty, choices, values), np.ones(len(table.cells), bool)
-    target = roles.index("target")
-    for c in (c for c, role in enumerate(roles) if choices.skip_incomplete and role in _USED):
-        is_words = roles[c] == "category" or (
-            c == target and _columns.is_text(table.cells[c], values[c])
-        )
-        rows &= ~_columns.holds(table.cells[c], NO_LABEL if is_words else MISSING)
+    for c in (c for c, role in enumerate(roles) if skip_incomplete and role in _USED):
+        is_text = _cells.is_text(table.cells[c], values[c])
+        rows &= ~_cells.holds(table.cells[c], NO_LABEL if is_text else MISSING)
     if not rows.any():
         raise ValueError("every row is incomplete. Drop the column that has the most gaps.")
-    table.notes.extend(
-        [f"Left out {np.sum(~rows)} incomplete row(s) of {len(rows)}."] * (not rows.all())
-    )
-    table, features = table._replace(cells=table.cells[rows]), {}
-    for c in (c for c, role in enumerate(roles) if role in _USED[1:]):
+    if not rows.all():
+        table.notes.append(f"Left out {np.sum(~rows)} incomplete row(s) of {len(rows)}.")
+    table, target = table._replace(cells=table.cells[rows]), roles.index("target")
+    features: dict[str, np.ndarray] = {}
+    for c in (c for c, role in enumerate(roles) if role in ("number", "category")):
         features |= _features(table, c, roles[c], values[c][rows], choices)
-    y = _target(table, table.names[target], table.cells[target], choices)
-    X = np.column_stack(list(features.values()))
-    return Dataset(X, y, tuple(features), table.names[target], tuple(table.notes))
+    y = _target(table, name := table.names[target], table.cells[target], choices)
+    return Dataset(np.stack([*features.values()], 1), y, (*features,), name, (*table.notes,))

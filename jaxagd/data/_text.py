@@ -11,21 +11,17 @@ from typing import Any
 
 import pandas as pd
 
+from jaxagd.data._cells import PLAIN_SIGNS, Table, clean, numbered
 from jaxagd.data._header import find_header
-from jaxagd.data._table import PLAIN_SIGNS, Table, clean, numbered
 
 SAMPLE_ROWS = 200
 # A comma comes late, because it may be a decimal mark between any of the others.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 # Numbers with spaces between them, which are not one number in groups of three.
 _SEVERAL = re.compile(r"(?![-+]?\d{1,3}( \d{3})+([.,]\d+)?$)[-+\d.,eE]+( +[-+\d.,eE]+)+")
-_OPTIONS: dict = {"skipinitialspace": True, "skip_blank_lines": False, "keep_default_na": False}
-if pd.__version__ < "3.1":  # Its fast parser loses the last digits.
-    _OPTIONS["float_precision"] = "round_trip"
+_OPTIONS = {"skipinitialspace": True, "skip_blank_lines": False, "keep_default_na": False}
+# Before 3.1, pandas' default parser may lose the last digits.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -47,9 +43,10 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
 
 
 def _unicode_form(raw: bytes) -> str:
-    for name, marks in _BYTE_ORDER_MARKS.items():
-        if raw.startswith(marks):
-            return name
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     even, odd = raw[0:400:2], raw[1:400:2]
     if 2 * odd.count(0) > len(odd) > 0:
         return "utf-16-le"
@@ -77,9 +74,7 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in _DELIMITERS:
         rows = [row for row in _records(lines, delimiter)[0] if any(row)]
         later = rows[len(rows) // 2 :]
-        is_mixed = delimiter == "\t" and all(
-            any(map(_SEVERAL.fullmatch, r)) for r in later if r[1:]
-        )
+        is_mixed = delimiter == "\t" and all(any(map(_SEVERAL.fullmatch, row)) for row in later)
         if later and Counter(map(len, later)).most_common(1)[0][0] > 1 and not is_mixed:
             return delimiter
     raise ValueError("found only one column. Separate cells by commas, semicolons or tabs.")
@@ -109,36 +104,32 @@ def read_delimited(text: str, header: bool | None, decimal: str | None) -> Table
     skipped, names, notes = find_header(rows, header)
     decimal = decimal or decimal_mark([cell for row in rows[skipped:] for cell in row], delimiter)
     start = sum(map(len, lines[: ends[skipped - 1]])) if skipped else 0
-    spare = max(0, max(map(len, rows[skipped:]), default=0) - len(names))
-    return Table(
-        parse(text[start:], delimiter, decimal, len(names), skipped, spare), names, notes, decimal
-    )
+    spare = max(len(names), *map(len, rows[skipped:]), 0) - len(names)
+    cells = parse(text[start:], delimiter, decimal, len(names), skipped, spare)
+    return Table(cells, names, notes, decimal)
 
 
 def parse(
     text: str, sep: str, decimal: str | None, width: int, skipped: int, spare: int = 0, **more: Any
 ) -> pd.DataFrame:
     """The cells. Rows may end in `spare` delimiters, and one more."""
-    too_long = (
-        f"row {{}} has a cell after column {width}, the last of the table. Remove it, or put "
-        "quotes around a cell that holds the delimiter."
-    )
+    too_long = "row {} has a cell after column {}, the last. Quote cells that hold the delimiter."
     # A full first row tells pandas how wide the table is.
-    first_row = sep.join([2 * more.get("quotechar", '"')] * (width + spare + 1)) + "\n"
+    first_row = sep.join([2 * more.get("quotechar", '"')] * (width + spare + 1))
+    source = io.BytesIO(f"{first_row}\n{text}".encode())
     more |= {"sep": r"\s+" if sep == " " else sep, "decimal": decimal or ".", "na_values": [""]}
-    more |= _OPTIONS
     try:
         # Mixed columns are checked later.
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            cells = pd.read_csv(io.BytesIO((first_row + text).encode()), header=None, **more)
+            cells = pd.read_csv(source, header=None, **more, **_OPTIONS, **_EXACT)
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
-            raise ValueError(too_long.format(int(line[1]) - 1 + skipped)) from None
+            raise ValueError(too_long.format(int(line[1]) - 1 + skipped, width)) from None
         if line := re.search(r"inside string starting at row (\d+)", str(error)):
             raise ValueError(f"row {int(line[1]) + skipped} has an unclosed quote.") from None
         raise
     cells = numbered(cells.iloc[1:], skipped + 1)
     for row, extra in cells.iloc[:, width:].dropna(how="all").iterrows():
         if any(map(clean, extra)):
-            raise ValueError(too_long.format(row))
+            raise ValueError(too_long.format(row, width))
     return cells.iloc[:, :width]

@@ -75,7 +75,7 @@ def metric(H: ArrayLike) -> Geometry:
     [1.0, 1.0]
     """
     matrix: Any = checks.all_finite("H", checks.arrays("H", H))
-    shape = np.shape(matrix) if jax.tree_util.all_leaves([matrix]) else ()
+    shape: Any = np.shape(matrix) if jax.tree_util.all_leaves([matrix]) else ()
     if len(shape) not in (1, 2) or len(set(shape)) > 1 or not shape[0]:
         raise ValueError(
             f"H must be a vector or a square matrix, got shape {checks.shapes(matrix)}."

@@ -18,11 +18,13 @@ class Objective(Protocol):
     x0: PyTree
     args: tuple
     geometry: Geometry
-    smoothness: Any
+
+    @property
+    def smoothness(self) -> Any: ...
 
     def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree: ...
 
-    def rows(self, index: Array) -> tuple: ...
+    def rows(self, index: Any) -> tuple: ...
 
 
 class Noise(Node):

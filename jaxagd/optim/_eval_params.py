@@ -37,7 +37,7 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
                 has_started, jnp.shape(has_started) + (1,) * (y.ndim - jnp.ndim(has_started))
             )
             leaves[names] = jnp.where(started, tree.like(y, given), given)
-    return structure.unflatten(leaves.values())
+    return jax.tree.unflatten(structure, leaves.values())
 
 
 def _is_ours(node: Any) -> bool:

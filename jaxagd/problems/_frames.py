@@ -55,13 +55,14 @@ class Frame(Shortcut):
 
     def view(self, problem: Problem) -> Problem:
         bound = dataclasses.replace(self, problem=problem)
-        return restated(problem, bound, bound.geometry())
+        return restated(problem, bound, bound.geometry(), getattr(self, "smoothness", None))
 
 
 class Rescaled(Frame):
     """A diagonal metric, which keeps a box or an l1 penalty as simple as it was."""
 
     scale: Array  # Powers of two, so that bounds and zeros come back exactly.
+    smoothness: Array | None = None  # in these coordinates, where it is cheap to know
 
     def to_x(self, z: Array) -> Array:
         return self.scale * z
@@ -141,7 +142,13 @@ def frame_at(problem: Problem, x: Array) -> Frame:
     is_dense = isinstance(problem.geometry, Euclidean) and columns <= min(rows, _MOST_DENSE_COLUMNS)
     if isinstance(gram := insight.shortcut, Gram):
         diagonal = jnp.diag(gram.covariance) + ridge
-        return _orthonormal(gram, x, diagonal) if is_dense else _rescaled(diagonal, x)
+        if is_dense:
+            return _orthonormal(gram, x, diagonal)
+        scale = _rescaled(diagonal, x).scale
+        largest = jnp.linalg.eigvalsh(scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale)[
+            -1
+        ]
+        return Rescaled(None, scale, jnp.where(largest > 0, largest, 1))
     shares = insight.loss.curvature(times(X, x), y, *constants[:1]) / rows
     shares = shares if weights is None else shares * weights
     diagonal = transposed_times(X, shares, squared=True) + ridge

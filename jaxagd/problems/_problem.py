@@ -175,6 +175,24 @@ class Problem:
         vars(problem).update(zip(cls._TRACED, children, strict=True))
         return problem
 
+    def __copy__(self) -> "Problem":
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __getstate__(self) -> dict:
+        """Snapshots are taken again on unpickling."""
+        given = (self.fun, self.grad, self._functions.has_aux)
+        return vars(self) | (
+            {"_functions": given} if self._insight.find_optimal_value is None else {}
+        )
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state)
+        self.geometry = fixed_at(self.geometry, self.x0)
+        if isinstance(given := state["_functions"], tuple):
+            self._functions = Functions.of(*given, x0=self.x0, args=self.args)  # type: ignore[misc]
+
     def __repr__(self) -> str:
         name = getattr(self.fun, "__name__", self.fun)
         return (
@@ -210,10 +228,10 @@ def without_smoothness(problem: Problem) -> Problem:
     return changed
 
 
-def restated(problem: Problem, loss: Shortcut, geometry: Geometry) -> Problem:
-    """The problem in other coordinates, where its smoothness is not known."""
-    changed = without_smoothness(problem)
-    changed.geometry, changed._insight = geometry, Insight(loss)
+def restated(problem: Problem, loss: Shortcut, geometry: Geometry, smoothness: Any) -> Problem:
+    """The problem in other coordinates."""
+    changed = copy.copy(problem)
+    changed.geometry, changed.smoothness, changed._insight = geometry, smoothness, Insight(loss)
     return changed
 
 

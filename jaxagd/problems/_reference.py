@@ -56,7 +56,8 @@ def _iterated_value(problem: Problem, geometry: Geometry) -> float:
     def widen(leaf: Any) -> Any:
         return jax.numpy.asarray(np.asarray(leaf), float if leaf.dtype.kind == "f" else None)
 
-    x0, args, loss = *jax.tree.map(widen, (problem.x0, problem.args)), insight_into(problem).loss
+    x0, args = jax.tree.map(widen, (problem.x0, problem.args))
+    loss = insight_into(problem).loss
     value, gradient = (jax.jit(function) for function in (loss.value, loss.gradient))
     if not isinstance(geometry, Euclidean):
         step = (

@@ -153,6 +153,7 @@ def is_sparse(value: Any) -> bool:
 
 def coordinates(X: Any) -> tuple[Any, Any, Any]:
     """The values, rows and columns of a JAX sparse matrix."""
+    pair: tuple[Any, Any]
     if hasattr(X, "to_bcoo"):
         X = X.to_bcoo()
     if hasattr(X, "indptr"):
@@ -210,7 +211,7 @@ def from_traced(values: Array, rows: Any, columns: Any, shape: tuple[int, int]) 
     pattern = from_scipy(sparse.csr_array((order + 1, np.asarray(columns)[order], pointers), shape))
     table = jnp.concatenate([jnp.zeros(1, values.dtype), values])
     by_row, by_column = (
-        dataclasses.replace(part, values=table[part.values])  # type: ignore[type-var, union-attr]
-        for part in (pattern.by_row, pattern.by_column)
+        dataclasses.replace(part, values=table[part.values])
+        for part in (pattern.by_row, pattern._columns())
     )
     return dataclasses.replace(pattern, by_row=by_row, by_column=by_column)

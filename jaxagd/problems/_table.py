@@ -43,7 +43,7 @@ def times(X: Any, w: Array, squared: bool = False) -> Array:
     return jnp.tensordot(w, X, (0, 1), precision=lax.Precision.HIGHEST).T
 
 
-def transposed_times(X: Any, r: Array, squared: bool = False) -> Array:
+def transposed_times(X: Any, r: Any, squared: bool = False) -> Array:
     if isinstance(X, Sparse):
         return X.transposed_times(r, squared)
     return jnp.sum(r[:, None] * X * X, axis=0) if squared else dot(r.T, X).T

@@ -1,6 +1,7 @@
 """A problem means its data as they were when it was built."""
 
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -121,3 +122,9 @@ def test_history_under_debug_nans():
     with jax.debug_nans():
         solution = ja.solve(build(half_square), ja.gd(), tol=1e-6, steps=3, history=True)
     assert solution.history.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["callable", "projection", "table"])
+def test_a_problem_can_be_pickled(name):
+    problem = BUILDERS[name](Model(np.array([1.0, 2.0])))
+    assert one_step(pickle.loads(pickle.dumps(problem))) == [1, 2]

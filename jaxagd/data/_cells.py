@@ -1,24 +1,53 @@
-"""Turning one column of cells into numbers or labels."""
+"""A file's cells, and turning a column of them into numbers or labels."""
 
 import re
+import unicodedata
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxagd.data._table import MISSING, NO_LABEL, PLAIN_SIGNS, clean
-
+_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}  # of a spreadsheet
+NO_LABEL = frozenset({"", "na", "n/a", "nan", "null", "?", "<na>", "nat"} | _ERRORS)
+MISSING = NO_LABEL | {"none", "-"}
+_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,'’\s]+([eE][-+]?\d+)?")
+# NFKC would do this too, but would also turn 10² into 102.
+PLAIN_SIGNS = str.maketrans("−－＋．，ｅＥ", "--+.,eE")
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _POSITIVE_WORDS = {"yes", "y", "true", "t", "positive", "pos", "+", "on", "ja", "oui", "wahr"}
-_MOST_LISTED = 30
 _SKIP = "Fill it in, or leave such rows out with --skip-incomplete."
 
 
-def listing(names: Any) -> str:
-    names = list(names)
-    shown = names if len(names) <= _MOST_LISTED else [*names[: _MOST_LISTED - 3], "…", *names[-2:]]
-    return ", ".join(name if name == "…" else repr(name) for name in shown)
+class Table(NamedTuple):
+    cells: pd.DataFrame  # indexed by the row numbers that the user sees
+    names: list[str]
+    notes: list[str]
+    decimal: str | None = "."  # None if the file does not show which mark it uses
+    nominal: frozenset[str] = frozenset()  # columns that the file declares to be categories
+    matrix: Any = None  # sparse features. `cells` then holds only the labels.
+
+
+def clean(cell: Any) -> str:
+    """A cell as text in one Unicode form, without the spaces and invisible marks around it."""
+    text = "" if pd.isna(cell) else re.sub("[\u200b\ufeff]", "", str(cell))
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def looks_numeric(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.translate(PLAIN_SIGNS)))
+
+
+def default_names(width: int) -> list[str]:
+    return [f"x{position}" for position in range(1, width + 1)]
+
+
+def numbered(cells: pd.DataFrame, first: int = 1) -> pd.DataFrame:
+    return cells.set_axis(pd.RangeIndex(first, first + len(cells)))
+
+
+def listing(names: list[str], most: int = 30) -> str:
+    return ", ".join(map(repr, names[:most])) + ", …" * (len(names) > most)
 
 
 def _each(function: Callable, cells: pd.Series) -> np.ndarray:
@@ -64,7 +93,7 @@ def is_text(cells: pd.Series, values: np.ndarray) -> bool:
     amounts = [re.fullmatch(r"[$€£(]?\s?[-+]?\d[\d,' ]*(\.\d+)?\s?[%$€£)]?", t) for t in written]
     if any(text in _TRUTHS for text in written) and not any(amounts):  # yes, no and maybe
         return not np.isfinite(values[known]).all()
-    return max(np.isfinite(values[known]).mean(), np.mean(list(map(bool, amounts)))) < 0.5
+    return bool(max(np.isfinite(values[known]).mean(), np.mean([*map(bool, amounts)])) < 0.5)
 
 
 def require_finite(name: str, cells: pd.Series, values: np.ndarray) -> np.ndarray:
