@@ -126,11 +126,8 @@ class Runner(Node):
             state = state._replace(anchor=Anchor(x0, self.problem.gradient(x0), jnp.int32(1)))
         if self._smoothness is None:
             gradient_at = self._gradient_before_start(key)
-            size, calls = step_size.first(
-                self.problem.geometry, gradient_at, x0, self.noise is None
-            )
-            if self.noise is not None and isinstance(self.rule, Auto):
-                size = size._replace(limit=size.value)
+            kinds = (self.noise is None, self.noise is not None and isinstance(self.rule, Auto))
+            size, calls = step_size.first(self.problem.geometry, gradient_at, x0, *kinds)
             calls = 0 if isinstance(self.rule, OwnRate) else calls
             state = state._replace(step_size=size, extra_calls=jnp.int32(calls))
         if self.rule.needs_variance and self._stated_variance(1) is None:

@@ -20,7 +20,7 @@ from jaxagd._run.runner import Runner, RunState
 
 NO_STEP = np.iinfo(np.int32).max
 _LONGEST_BLOCK = 200
-_MOST_UNROLLED = 5
+_MOST_UNROLLED, _MOST_UNROLLED_WITH_PROBES = 4, 8
 _BLOCK_BYTES = 2**18  # of one run's stacked answers
 _KEPT_BYTES = 2**22  # of one run's answers that wait to be read
 
@@ -82,10 +82,12 @@ def _run_block(runner: Runner, state: RunState, key: Array, done: Array, length:
     steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
     inputs = (steps, runner.source.draw_block(key, done, length))
     # Unrolling shares a loop's bookkeeping launches among steps. A CPU has none to save. Fences
-    # save launches, except beside a probe (counted by benchmarks/launches.py).
-    unroll = next((n for n in range(_MOST_UNROLLED, 3, -1) if length % n == 0), _MOST_UNROLLED)
+    # save more, except beside a probe (counted by benchmarks/launches.py).
+    is_fenced = state.variance is None
+    most = _MOST_UNROLLED if is_fenced else _MOST_UNROLLED_WITH_PROBES
+    unroll = next((n for n in range(most, 3, -1) if length % n == 0), most)
     return lax.platform_dependent(
-        cpu=lambda: scan(1, False), default=lambda: scan(unroll, state.variance is None)
+        cpu=lambda: scan(1, False), default=lambda: scan(unroll, is_fenced)
     )
 
 

@@ -20,6 +20,7 @@ _STEADY_GROWTH = 1.1
 # shortens the next step, since under vmap one run's retry costs every run.
 _MOST_STRAIN = 1.5
 _CLEAR_SIGNAL = 100.0
+_CLOSE_BY = 0.03
 
 
 class StepSize(NamedTuple):
@@ -36,15 +37,20 @@ def _with_length(geometry: Geometry, vector: PyTree, squared_length: Any) -> PyT
 
 
 def probe(
-    step: StepSize, geometry: Geometry, gradient_at: GradientFn, x: PyTree, gradient: PyTree
+    step: StepSize,
+    geometry: Geometry,
+    gradient_at: GradientFn,
+    x: PyTree,
+    gradient: PyTree,
+    share: float = 1.0,
 ) -> StepSize:
-    """One power iteration on gradient differences, at the distance of a real step.
+    """One power iteration on gradient differences, at this share of the distance of a real step.
 
     `gradient_at` reuses the randomness of `gradient`, so additive noise cancels.
     """
     # A shorter move would leave only rounding in the difference.
     shortest = jnp.finfo(step.value.dtype).eps * geometry.squared_norm(x) / step.value**2
-    squared_length = jnp.maximum(geometry.squared_dual_norm(gradient), shortest)
+    squared_length = jnp.maximum(share**2 * geometry.squared_dual_norm(gradient), shortest)
     # The share of the gradient lets a direction in that has only now become unstable.
     direction = tree.add_scaled(step.direction, 0.1, _with_length(geometry, gradient, 1.0))
     nearby = geometry.descend(x, _with_length(geometry, direction, squared_length), step.value)
@@ -76,19 +82,26 @@ def raise_limit(step: StepSize, slope: Array, variance: Array) -> StepSize:
 
 
 def first(
-    geometry: Geometry, gradient_at: GradientFn, x: PyTree, is_exact: bool
+    geometry: Geometry, gradient_at: GradientFn, x: PyTree, is_exact: bool, is_wary: bool
 ) -> tuple[StepSize, int]:
-    """A step size from gradients around the start, and how many it took."""
+    """A step size from gradients around the start, and how many it took.
+
+    A wary one is measured close by, and is its own limit. Loud noise makes a real step so long that
+    a loss with bounded gradients looks flat along it.
+    """
     gradient, probes = gradient_at(x), 1 if is_exact else 8
     slope = tree.root(geometry.squared_dual_norm(gradient))
     reach = 0.01 * jnp.maximum(tree.root(geometry.squared_norm(x)), 1)
     guess = jnp.where(slope > 0, tree.ratio(reach, slope), 1)
     limit, growth = jnp.full_like(guess, jnp.inf), jnp.full_like(guess, 100)
     step = tree.varying(StepSize(guess, limit, growth, tree.zeros_like(x)))
-    step = lax.fori_loop(0, probes, lambda _, s: probe(s, geometry, gradient_at, x, gradient), step)
+    share = _CLOSE_BY if is_wary else 1.0
+    step = lax.fori_loop(
+        0, probes, lambda _, s: probe(s, geometry, gradient_at, x, gradient, share), step
+    )
     if is_exact:
         step = step._replace(direction=None, previous=(x, gradient))
-    limit = step.value / jnp.finfo(guess.dtype).eps
+    limit = step.value if is_wary else step.value / jnp.finfo(guess.dtype).eps
     growth = jnp.full_like(guess, 2 if is_exact else 1.25)
     return step._replace(limit=limit, growth=growth), 1 + probes
 
