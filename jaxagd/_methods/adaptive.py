@@ -133,11 +133,15 @@ class Adaptive(OwnRate):
         """The geometric mean of the leaves' distances."""
         if not isinstance(state.parts, tuple):
             return state.parts
-        return jnp.exp(jnp.log(jnp.stack([part.distance for part in state.parts])).mean())
+        return jnp.exp(jnp.log(_stacked(state, "distance")).mean())
 
 
 def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(state.z), values)
+
+
+def _stacked(state: AdaptiveState, field: str) -> Array:
+    return jnp.stack([getattr(part, field) for part in state.parts])
 
 
 def _each(change_basis: Any, state: AdaptiveState, arrays: PyTree) -> PyTree:
@@ -213,17 +217,14 @@ def _reviewed(
     state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Setting
 ) -> AdaptiveState:
     """With new distances and a new query share. These take sums over the model, so are rare."""
-    kept = (
-        jnp.stack([(p.distance, p.floor)[i] for i in (0, 1) for p in state.parts]),
-        state.stray,
-        state.descent,
-    )
+    distances, floors = _stacked(state, "distance"), _stacked(state, "floor")
+    kept = (jnp.stack([distances, floors]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
     review = functools.partial(_review, state, gradient, rotated, setting)
     numbers, stray, descent = seldom(is_due, review, kept)
     parts = (
         part._replace(distance=distance, floor=floor)
-        for part, distance, floor in zip(state.parts, *numbers.reshape(2, -1), strict=True)
+        for part, distance, floor in zip(state.parts, *numbers, strict=True)
     )
     return state._replace(parts=tuple(parts), stray=stray, descent=descent)
 
@@ -233,22 +234,17 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
         totals = jax.tree.map(functools.partial(tree.total, term), *trees)
         return tree.like(jnp.stack(jax.tree.leaves(totals)), k)
 
-    k, deviations = (
-        state.count.astype(state.stray.dtype),
-        jax.tree.map(tree.root, _variances(state, setting.geometry)),
-    )
-    old, progress = (jnp.stack([part[field] for part in state.parts]) for field in (0, 1))
+    k = state.count.astype(state.stray.dtype)
+    deviations = jax.tree.map(tree.root, _variances(state, setting.geometry))
+    old, progress = _stacked(state, "distance"), _stacked(state, "progress")
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
     reach = sums(lambda s, t: s * jnp.abs(t), deviations, _each(Basis.into, state, state.travel))
     mass = sums(lambda s: s, deviations)
-    whole, own = (
-        _distance(progress.sum(), reach.sum(), mass.sum()),
-        _distance(progress, reach, mass),
-    )
+    whole = _distance(progress.sum(), reach.sum(), mass.sum())
+    own = _distance(progress, reach, mass)
     apart = _MOST_APART if _is_separable(setting.geometry) else 1
-    estimate = jnp.clip(own, whole / apart, whole * apart) * (
-        1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)
-    )
+    boost = 1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)
+    estimate = jnp.clip(own, whole / apart, whole * apart) * boost
     distances = jnp.clip(estimate, old, _MOST_GROWTH * old)
 
     sizes = [
@@ -264,7 +260,7 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
     means = tree.mix((state.stray, state.descent), (stray, descent), share)
-    return jnp.concatenate([distances, floors]), *means
+    return jnp.stack([distances, floors]), *means
 
 
 def _distance(progress: Array, reach: Array, mass: Array) -> Array:

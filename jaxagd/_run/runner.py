@@ -67,6 +67,10 @@ class Source(Node):
         """`draw` for the steps after the first `done`, stacked."""
         return jax.vmap(self.draw, (None, 0))(key, done + 1 + jnp.arange(length, dtype=jnp.int32))
 
+    def draw_probe(self, key: Array, step: Array) -> PyTree:
+        """The sample for a second gradient at the step's first point."""
+        return self.sample(fold_in(key, jnp.uint32(_PROBE_STREAM)), step)
+
     def sample(self, key: Array, index: Scalar) -> PyTree:
         if self.noise is None or not self.noise.is_random:
             return None
@@ -138,7 +142,10 @@ class Runner(Node):
     def step(
         self, state: RunState, step: Array, samples: tuple, key: Array
     ) -> tuple[RunState, PyTree, PyTree]:
-        """The state after a step (counted from 1), with its query point and gradient."""
+        """The state after a step (counted from 1), with its query point and gradient.
+
+        `samples` may end with that of the probe, which is otherwise drawn when it is needed.
+        """
         if not isinstance(self.noise, VarianceReduced):
             return self._step(state, step, samples, key)
         kept = (state.method, state.anchor)
@@ -164,7 +171,7 @@ class Runner(Node):
         if self.noise is not None and (state.variance or searches):
             size, variance, calls = (when if state.step_size else seldom)(
                 is_probe(step),
-                lambda: self._probe(state, x, gradient, samples[0], step, key),
+                lambda: self._probe(state, x, gradient, samples, step, key),
                 (state.step_size, state.variance, state.extra_calls),
             )
             state = state._replace(step_size=size, variance=variance, extra_calls=calls)
@@ -190,7 +197,7 @@ class Runner(Node):
         return RunState(new, size, None, extra_calls), x, gradient
 
     def _probe(
-        self, state: RunState, x: PyTree, gradient: PyTree, sample: PyTree, step: Array, key: Array
+        self, state: RunState, x: PyTree, gradient: PyTree, samples: tuple, step: Array, key: Array
     ) -> tuple:
         size, variance, calls = state.step_size, state.variance, state.extra_calls
         geometry = self.problem.geometry
@@ -198,11 +205,12 @@ class Runner(Node):
             size = step_size.raise_limit(size, geometry.squared_dual_norm(gradient), variance.value)
         if size:
             size = step_size.probe(
-                size, geometry, lambda point: self.gradient(point, sample, step), x, gradient
+                size, geometry, lambda point: self.gradient(point, samples[0], step), x, gradient
             )
             calls += 1
         if variance:
-            fresh = self.source.sample(fold_in(key, jnp.uint32(_PROBE_STREAM)), step)
+            is_drawn = len(samples) > self.rule.phases
+            fresh = samples[-1] if is_drawn else self.source.draw_probe(key, step)
             variance = variance.observe(geometry, gradient, self.gradient(x, fresh, step))
             calls += 1
         return size, variance, calls

@@ -20,7 +20,7 @@ from jaxagd._run.runner import Runner, RunState
 
 NO_STEP = np.iinfo(np.int32).max
 _LONGEST_BLOCK = 200
-_MOST_UNROLLED, _MOST_UNROLLED_WITH_PROBES = 4, 8
+_MOST_UNROLLED, _MOST_UNROLLED_WITH_PROBES = 4, 5
 _BLOCK_BYTES = 2**18  # of one run's stacked answers
 _KEPT_BYTES = 2**22  # of one run's answers that wait to be read
 
@@ -71,24 +71,29 @@ def take_step(runner: Runner, state: RunState, step: Array, samples: tuple, key:
 
 
 def _run_block(runner: Runner, state: RunState, key: Array, done: Array, length: int) -> tuple:
-    def scan(unroll: int, fenced: bool) -> tuple:
+    steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
+    samples = runner.source.draw_block(key, done, length)
+
+    def scan(samples: tuple, most_unrolled: int, fenced: bool) -> tuple:
         def step(state: RunState, inputs: tuple) -> tuple[RunState, tuple]:
             state = take_step(runner, state, *inputs, key)
             state = jax.tree.map(_fence, state) if fenced else state
             return state, (state.method.y, state.extra_work)
 
-        return lax.scan(step, state, inputs, unroll=unroll)
+        unroll = next((n for n in range(most_unrolled, 3, -1) if length % n == 0), most_unrolled)
+        return lax.scan(step, state, (steps, samples), unroll=unroll)
 
-    steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
-    inputs = (steps, runner.source.draw_block(key, done, length))
-    # Unrolling shares a loop's bookkeeping launches among steps. A CPU has none to save. Fences
-    # save more, except beside a probe (counted by benchmarks/launches.py).
-    is_fenced = state.variance is None
-    most = _MOST_UNROLLED if is_fenced else _MOST_UNROLLED_WITH_PROBES
-    unroll = next((n for n in range(most, 3, -1) if length % n == 0), most)
-    return lax.platform_dependent(
-        cpu=lambda: scan(1, False), default=lambda: scan(unroll, is_fenced)
-    )
+    def unrolled() -> tuple:
+        """Shares a loop's bookkeeping launches among steps. A CPU has none to save.
+
+        Fences save more, except beside a probe (counted by benchmarks/launches.py).
+        """
+        if state.variance is None:
+            return scan(samples, _MOST_UNROLLED, fenced=True)
+        probes = jax.vmap(runner.source.draw_probe, (None, 0))(key, steps)
+        return scan((*samples, probes), _MOST_UNROLLED_WITH_PROBES, fenced=False)
+
+    return lax.platform_dependent(cpu=lambda: scan(samples, 1, fenced=False), default=unrolled)
 
 
 def _fence(leaf: Array) -> Array:

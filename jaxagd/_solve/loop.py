@@ -45,9 +45,9 @@ def begin(runner: Runner, key: Array, history_length: int, preconditioned: bool)
 
 
 def _in_frame(runner: Runner, frame: Frame | None) -> Runner:
-    return (
-        runner if frame is None else dataclasses.replace(runner, problem=frame.view(runner.problem))
-    )
+    if frame is None:
+        return runner
+    return dataclasses.replace(runner, problem=frame.view(runner.problem))
 
 
 def _started_in(frame: Frame, runner: Runner, x: PyTree, extra_calls: Array) -> RunState:
@@ -107,10 +107,8 @@ def _refreshed(runner: Runner, old: Loop) -> Loop:
     def refresh() -> tuple:
         x = answer(runner, old)
         frame = frame_at(runner.problem, x)
-        later = jnp.minimum(_REFRESH_GROWTH * old.steps.astype(jnp.float32), 2**30).astype(
-            jnp.int32
-        )
-        later = jnp.maximum(later, old.steps) + _FIRST_REFRESH
+        grown = jnp.minimum(_REFRESH_GROWTH * old.steps.astype(jnp.float32), 2**30)
+        later = jnp.maximum(grown.astype(jnp.int32), old.steps) + _FIRST_REFRESH
         return _started_in(frame, runner, x, old.state.extra_calls), frame, later
 
     kept = (old.state, old.frame, old.next_refresh)

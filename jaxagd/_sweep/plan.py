@@ -88,7 +88,8 @@ def make_plan(runner: Runner, metrics: Metrics, demand: Demand) -> Plan:
     held = 16 * (3 + len(metrics)) * min(len(record), _LONGEST_BLOCK) + size.value
     if blocks:
         reads = len(record) if blocks.reads == "at the end" else blocks.slots
-        held = blocks.held_bytes(runner.problem.x0, len(record)) + blocks.length * size.sample
+        noise = blocks.length * size.sample * (1 + runner.rule.needs_variance)  # with the probes'
+        held = blocks.held_bytes(runner.problem.x0, len(record)) + noise
         held += 16 * (3 + len(metrics)) * len(record) + reads * size.value
     # Hosts may differ in cores and memory, but must cut the same chunks.
     chunk, quiet = map(int, processes.from_leader(np.array(_chunk(demand, size, held, budget))))

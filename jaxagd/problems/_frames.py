@@ -145,9 +145,8 @@ def frame_at(problem: Problem, x: Array) -> Frame:
         if is_dense:
             return _orthonormal(gram, x, diagonal)
         scale = _rescaled(diagonal, x).scale
-        largest = jnp.linalg.eigvalsh(scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale)[
-            -1
-        ]
+        hessian = scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale
+        largest = jnp.linalg.eigvalsh(hessian)[-1]
         return Rescaled(None, scale, jnp.where(largest > 0, largest, 1))
     shares = insight.loss.curvature(times(X, x), y, *constants[:1]) / rows
     shares = shares if weights is None else shares * weights

@@ -33,16 +33,10 @@ def _linear_problem(
     (rows, columns), kind = X.shape, X.dtype
     size = _STATE_COPIES * (rows + columns) * int(np.prod(classes)) * kind.itemsize
     _table.check_memory(f"A model of shape {(columns, *classes)} on {rows:,} rows", size)
-    y, ridge = (
-        checks.all_finite("y", _table.cast(y, kind)),
-        _table.checked_ridge(ridge, columns, kind),
-    )
-    shortcut = None
-    if (
-        loss is Squares
-        and rows > columns
-        and not (isinstance(X, Sparse) or checks.is_traced(weights))
-    ):
+    y = checks.all_finite("y", _table.cast(y, kind))
+    ridge, shortcut = _table.checked_ridge(ridge, columns, kind), None
+    is_tall_and_dense = rows > columns and not isinstance(X, Sparse)
+    if loss is Squares and is_tall_and_dense and not checks.is_traced(weights):
         shortcut = Gram.of(X, y, ridge, weights)
     low, high = loss.curvature_range
     extras = (weights, *(_table.cast(c, kind) for c in constants))

@@ -93,7 +93,8 @@ def checked_table(X: Any, y: Any, sample_weight: Any) -> Table:
     weights = _checked_weights(sample_weight, X.shape[0], kind)
     if not is_sparse:
         return Table(checks.all_finite("X", cast(X, kind)), weights, None)
-    return Table(*_checked_sparse(X, shift, kind))._replace(weights=weights)
+    laid_out, host = _checked_sparse(X, shift, kind)
+    return Table(laid_out, weights, host)
 
 
 def check_memory(what: str, size: float) -> None:
@@ -104,13 +105,13 @@ def check_memory(what: str, size: float) -> None:
         )
 
 
-def _checked_sparse(X: Any, shift: Any, kind: np.dtype) -> tuple[Sparse, None, Centred | None]:
+def _checked_sparse(X: Any, shift: Any, kind: np.dtype) -> tuple[Sparse, Centred | None]:
     from scipy import sparse
 
     if not hasattr(X, "tocsr"):
         values, rows, columns = _sparse.coordinates(X)
         if checks.is_traced((values, rows, columns)):
-            return _sparse.from_traced(values.astype(kind), rows, columns, X.shape), None, None
+            return _sparse.from_traced(values.astype(kind), rows, columns, X.shape), None
         X = sparse.coo_array((cast(values, kind), (np.asarray(rows), np.asarray(columns))), X.shape)
     host = sparse.csr_array(X, dtype=kind, copy=True)
     host.sum_duplicates()
@@ -120,8 +121,8 @@ def _checked_sparse(X: Any, shift: Any, kind: np.dtype) -> tuple[Sparse, None, C
         raise ValueError(f"X must be finite (no NaN or infinity), but is not at index {index}.")
     laid_out = _sparse.from_scipy(host)
     if shift is None:
-        return laid_out, None, Centred(host, np.zeros(host.shape[1]))
-    return dataclasses.replace(laid_out, shift=cast(shift, kind)), None, Centred(host, shift)
+        return laid_out, Centred(host, np.zeros(host.shape[1]))
+    return dataclasses.replace(laid_out, shift=cast(shift, kind)), Centred(host, shift)
 
 
 def _checked_weights(weights: Any, rows: int, kind: np.dtype) -> Any:
