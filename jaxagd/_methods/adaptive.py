@@ -54,6 +54,7 @@ class AdaptiveState(NamedTuple):
     variance: PyTree  # of the gradient, in each leaf's basis
     parts: Any  # a tuple of `Part`s
     count: Array  # type: ignore[assignment]
+    clock: Array  # the steps so far, each counted at its multiplier, up to 1
     total_weight: Array
     stray: Array  # a recent mean of ⟨g, z − y⟩
     descent: Array  # the same mean of ⟨g, step⟩
@@ -70,7 +71,7 @@ class Adaptive(OwnRate):
         )
         # optax probes the layout with an empty tree, and a leaf there stands for any subtree.
         zeros = tree.zeros_like(x0)
-        return AdaptiveState(x0, x0, zeros, zeros, parts or zero, jnp.int32(0), zero, zero, zero)
+        return AdaptiveState(x0, x0, zeros, zeros, parts or zero, jnp.int32(0), *[zero] * 4)
 
     def query(self, state: AdaptiveState, setting: Setting, phase: int) -> PyTree:
         share = _LEAST_SHARE + _DAMPING * tree.ratio(state.stray, state.descent)
@@ -81,7 +82,9 @@ class Adaptive(OwnRate):
     ) -> AdaptiveState:
         if not jax.tree.leaves(x):
             return state
-        state = _turned(state._replace(count=optax.safe_increment(state.count)), gradient)
+        clock = state.clock + tree.like(jnp.minimum(setting.step_size, 1), state.clock)
+        state = state._replace(count=optax.safe_increment(state.count), clock=clock)
+        state = _turned(state, gradient)
         k, rotated = state.count.astype(state.stray.dtype), _each(Basis.into, state, gradient)
         share = jnp.maximum(1 / k, 1 - _VARIANCE_DECAY)
         variance = tree.mix(state.variance, jax.tree.map(jnp.square, rotated), share)
@@ -243,7 +246,7 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     whole = _distance(progress.sum(), reach.sum(), mass.sum())
     own = _distance(progress, reach, mass)
     apart = _MOST_APART if _is_separable(setting.geometry) else 1
-    boost = 1 + _EARLY_BOOST * jnp.exp(-k / _EARLY_STEPS)
+    boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
     estimate = jnp.clip(own, whole / apart, whole * apart) * boost
     distances = jnp.clip(estimate, old, _MOST_GROWTH * old)
 

@@ -10,7 +10,8 @@ from urllib.request import urlopen
 from platformdirs import user_cache_path
 
 from jaxagd._results.files import atomic_write
-from jaxagd.data._dataset import Dataset, UnknownColumnError, read
+from jaxagd.data._dataset import Dataset, UnknownColumnError
+from jaxagd.data._read import read
 
 FILE_NAME = "epileptic_seizure.csv"
 URL = (

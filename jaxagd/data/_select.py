@@ -1,6 +1,7 @@
 """Choosing a table's rows, target and features."""
 
 import re
+from types import SimpleNamespace as Choices
 from typing import Any
 from unicodedata import normalize
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from jaxagd.data import _cells
 from jaxagd.data._cells import MISSING, NO_LABEL, Table, clean, numbered
-from jaxagd.data._dataset import Choices, Dataset, UnknownColumnError
+from jaxagd.data._dataset import Dataset, UnknownColumnError
 
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[dD]")
 _INDEX_NAME = re.compile(r"(?i)|#|unnamed.*|_*index.*|idx|row.*|no\.?|nr\.?|obs\.?|level_0|\.*1")

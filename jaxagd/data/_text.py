@@ -1,6 +1,5 @@
 """Delimited text, as spreadsheets and people save it."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -43,10 +42,9 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
 
 
 def _unicode_form(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+    for form in ("utf-32", "utf-16"):  # UTF-32's byte-order mark begins with UTF-16's.
+        if raw.startswith(("\ufeff".encode(f"{form}-le"), "\ufeff".encode(f"{form}-be"))):
+            return form
     even, odd = raw[0:400:2], raw[1:400:2]
     if 2 * odd.count(0) > len(odd) > 0:
         return "utf-16-le"

@@ -88,7 +88,7 @@ def _delivered_share(degrees: Scalar) -> Array:
     is the mean of U^(−2/ν) over those values, with an integral for all but the first terms.
     """
     power, terms = 2 / jnp.asarray(degrees), 64
-    head = jnp.sum(np.arange(0.5, terms, dtype=power.dtype) ** -power)
+    head = jnp.sum((jnp.arange(terms, dtype=power.dtype) + 0.5) ** -power)
     return 1 + 2 ** (23 * (power - 1)) * ((1 - power) * head - terms ** (1 - power)) / power
 
 

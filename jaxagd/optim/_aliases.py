@@ -126,7 +126,8 @@ def auto(
         weight_decay: Decoupled from the gradient's scale, as in AdamW.
         weight_decay_mask: Which leaves decay: a tree of booleans, or a function from the parameters
             to one.
-        multiplier: A factor on the steps that it chooses, as a number or a schedule.
+        multiplier: A factor on the steps that it chooses, as a number or a schedule. Steps grow
+            from tiny ones, so a factor of 0.1 also makes that start about ten times as long.
         geometry: A constraint or penalty on all the parameters, taken as one vector.
 
     >>> optimizer = auto(weight_decay=0.01, weight_decay_mask={"kernel": True, "bias": False})

@@ -43,6 +43,12 @@ def test_raw_columns_at_any_scale_of_the_loss():
         assert np.all(np.any(updates != 0, axis=(1, 2)))
 
 
+@pytest.mark.parametrize("multiplier", [0.02, optax.linear_schedule(0, 1, 10_000)])
+def test_a_small_multiplier_or_a_long_warm_up_only_delays_the_start(multiplier):
+    weights, _ = train(ja.optim.auto(multiplier=multiplier), lambda w, _: w - 3, jnp.zeros(2), 3000)
+    assert_allclose(weights, 3, atol=0.01)
+
+
 def test_it_is_the_method_that_solve_runs():
     problem = ja.problems.multinomial(X, Y.round() % 3)
     weights = train(ja.optim.auto(), lambda w, _: problem.gradient(w), problem.x0, 25)[0]

@@ -18,7 +18,9 @@ from jaxagd import optim
 
 
 def without_a_rate(learning_rate, geometry=None):
-    return optim.auto(multiplier=learning_rate, geometry=geometry)
+    """A multiplier is of order 1 where a rate is not. The root keeps 0, and lifts 0.001 to 0.5."""
+    multiplier = learning_rate if callable(learning_rate) else learning_rate**0.1
+    return optim.auto(multiplier=multiplier, geometry=geometry)
 
 
 # The factory, its options, and the parameter-sized arrays in its state.

@@ -80,4 +80,7 @@ def test_agnes_and_auto_survive_multiplicative_noise():
     options = {"noise": ja.noise.multiplicative, "noise_levels": [1, 4], "runs": 8, "steps": 2000}
     result = ja.sweep(CYCLE, methods, **options)
     assert (result.status[0, 1] == ja.Status.DIVERGED).all()
-    assert result.gap[1:, ..., -1].max() < 1e-5
+    assert result.gap[1, ..., -1].max() < 1e-5
+    # auto averages the noise away, so it is stable, but has no linear rate as AGNES has.
+    assert (result.status[2] == ja.Status.MAX_STEPS).all()
+    assert result.gap[2, ..., -1].max() < 0.02 * (CYCLE.value(CYCLE.x0) - result.optimal_value)

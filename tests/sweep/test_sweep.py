@@ -52,16 +52,26 @@ def test_chunk_size_changes_nothing(result, chunk_size):
     assert_same(ja.sweep(CYCLE, METHODS, chunk_size=chunk_size, **SMALL), result)
 
 
-def test_accelerator_plan_makes_one_call_per_method(result, monkeypatch):
+@pytest.fixture
+def optimised():
+    """The compiler as users have it. Unoptimised, the last bit of the noise depends on the plan."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def test_accelerator_plan_makes_one_call_per_method(optimised, monkeypatch):
+    problem = ja.problems.cycle(13)  # No other test has compiled this size.
+    result = ja.sweep(problem, METHODS, **SMALL)
     plans, make_plan = [], plan.make_plan
     monkeypatch.setattr(plan, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
     with as_on_an_accelerator():
-        assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
+        assert_same(ja.sweep(problem, METHODS, **SMALL), result)
         assert [(p.chunk, p.has_quiet_column, p.is_one_call) for p in plans] == [
             (6, True, True)
         ] * 2
         monkeypatch.setattr(plan, "_budget", lambda: plan.Budget(np.inf, 200_000, 0, 1e5))
-        assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
+        assert_same(ja.sweep(problem, METHODS, **SMALL), result)
     assert (plans[-1].chunk < 6, plans[-1].span < 300) == (True, True)
 
 
