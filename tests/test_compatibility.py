@@ -1,11 +1,14 @@
-"""What version 0.1 computed and stored."""
+"""What each release computed and stored."""
 
 import pickle
 import shutil
 
 import chex
+import jax
+import numpy as np
 import pytest
 import released_program
+import second_release
 from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -45,3 +48,29 @@ def test_an_optimizer_state_continues(stored):
 def test_a_status_that_left_jit_still_answers_as_an_array():
     status = ja.Solution(*[None] * 4, ja.Status.DIVERGED.astype("int32"), None, None).status
     assert (status, status.item(), status.shape) == (ja.Status.DIVERGED, 2, ())
+
+
+def test_a_sweep_of_format_2_opens_whole():
+    stored, fresh = ja.load(STORED / "sweep-v2.npz"), second_release.sweep()
+    assert (stored.methods, stored.settings["grids"]) == (fresh.methods, fresh.settings["grids"])
+    assert_allclose(stored.values, fresh.values, atol=1e-7)
+    assert_allclose(stored.metrics["sum"], fresh.metrics["sum"], atol=1e-7)
+    assert_array_equal(stored.gradient_calls, fresh.gradient_calls)
+
+
+def test_a_checkpoint_of_format_2_resumes_and_grows():
+    shutil.copytree(STORED / "checkpoint-v2", "c")
+    stored, grown = ja.load(STORED / "sweep-v2.npz"), second_release.sweep(checkpoint="c", runs=4)
+    assert_array_equal(grown.values[:, :, :3], stored.values)
+    assert_allclose(grown.values, second_release.sweep(runs=4).values, atol=1e-7)
+
+
+def test_a_state_of_auto_without_a_rate_continues():
+    layout = jax.eval_shape(second_release.train)
+    with np.load(STORED / "optim-no-rate-v2.npz") as archive:
+        assert archive.files == list(second_release.by_path(layout))
+        stored = jax.tree.structure(layout).unflatten(archive.values())
+    chex.assert_trees_all_equal_shapes_and_dtypes(stored, layout)
+    params, state = second_release.train(stored)
+    assert state.iteration == 200
+    assert_allclose(ja.optim.eval_params(state, params)["kernel"], second_release.TARGET, atol=0.01)

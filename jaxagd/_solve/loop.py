@@ -87,7 +87,8 @@ def run(runner: Runner, key: Array, tol: Array | None, loop: Loop) -> Loop:
 
     def stretch(old: Loop) -> Loop:
         if old.frame is not None and not is_fixed(runner.problem):
-            old = _refreshed(runner, old)
+            # Under vmap a finished run still passes through here, and must ask for nothing.
+            old = _refreshed(runner, old, is_unfinished(old) & (old.steps >= old.next_refresh))
         # A check costs a gradient, so checks thin out: the run overshoots by an eighth at most.
         interval = jnp.clip(old.steps // 8, 1, _LONGEST_CHECK_INTERVAL)
         if old.frame is not None and not is_fixed(runner.problem):
@@ -103,7 +104,7 @@ def run(runner: Runner, key: Array, tol: Array | None, loop: Loop) -> Loop:
     return lax.while_loop(is_unfinished, stretch, tree.varying(loop, tol))
 
 
-def _refreshed(runner: Runner, old: Loop) -> Loop:
+def _refreshed(runner: Runner, old: Loop, is_due: Array) -> Loop:
     def refresh() -> tuple:
         x = answer(runner, old)
         frame = frame_at(runner.problem, x)
@@ -112,7 +113,7 @@ def _refreshed(runner: Runner, old: Loop) -> Loop:
         return _started_in(frame, runner, x, old.state.extra_calls), frame, later
 
     kept = (old.state, old.frame, old.next_refresh)
-    state, frame, later = when(old.steps >= old.next_refresh, refresh, kept)
+    state, frame, later = when(is_due, refresh, kept)
     return old._replace(state=state, frame=frame, next_refresh=later)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from jaxagd._core import tree
@@ -187,6 +188,16 @@ def _orthonormal(gram: Gram, x: Array, diagonal: Array) -> Orthonormal:
     return Orthonormal(None, x, transform, jnp.where(kept, left, 0), _residual(gram, x), condition)
 
 
+def _hessian(X: Any, shares: Array, scale: Array) -> Array:
+    rows = (X.toarray() if isinstance(X, Sparse) else X) * scale * jnp.sqrt(shares)[:, None]
+    return dot(rows.T, rows)
+
+
+def _sketch(X: Any, index: Array, shares: Array, scale: Array) -> Array:
+    """Under vmap a CPU takes these in turn, which keeps each one's rows in its cache."""
+    return _hessian(X[index], shares, scale)
+
+
 def _inverse_root(X: Any, shares: Array, ridge: Array, diagonal: Array) -> Array:
     """T, with T·Tᵀ near the inverse of Xᵀ·diag(shares)·X + ridge."""
     scale = _inverse_lengths(diagonal)
@@ -198,9 +209,12 @@ def _inverse_root(X: Any, shares: Array, ridge: Array, diagonal: Array) -> Array
         totals = jnp.cumsum(importance)
         marks = (jnp.arange(size, dtype=totals.dtype) + 0.5) * (totals[-1] / size)
         index = jnp.minimum(jnp.searchsorted(totals, marks), len(X) - 1)
-        X, shares = X[index], tree.ratio(shares[index] * totals[-1], size * importance[index])
-    rows = (X.toarray() if isinstance(X, Sparse) else X) * scale * jnp.sqrt(shares)[:, None]
-    hessian = dot(rows.T, rows)
+        shares = tree.ratio(shares[index] * totals[-1], size * importance[index])
+        hessian = lax.platform_dependent(
+            X, index, shares, scale, cpu=sequential_vmap(_sketch), default=_sketch
+        )
+    else:
+        hessian = _hessian(X, shares, scale)
     # The damping keeps rounding from carrying x along directions that the data leaves free.
     damping = float(jnp.finfo(hessian.dtype).eps) ** 0.6
     unseen = jnp.where(jnp.diag(hessian) == 0, 1, ridge * scale**2)

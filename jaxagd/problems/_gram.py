@@ -11,6 +11,17 @@ from jaxagd._core import checks
 from jaxagd.problems._problem import Shortcut
 from jaxagd.problems._table import dot, times
 
+_PANEL_WIDTH = 16
+
+
+def _triangle(tall: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation. On a tall matrix, geqrt is faster than NumPy's geqrf."""
+    from scipy.linalg.lapack import dgeqrt
+
+    columns = tall.shape[1]
+    packed = dgeqrt(min(_PANEL_WIDTH, columns), np.array(tall, float, order="F"), True)[0]
+    return np.triu(packed[:columns])
+
 
 class Gram(Shortcut):
     covariance: Array
@@ -27,10 +38,8 @@ class Gram(Shortcut):
         product: Callable[[Any, Any], Any] = dot if is_traced else np.matmul
         stacked = xp.column_stack([X, y])
         stacked = stacked if weights is None else stacked * np.sqrt(weights)[:, None]
-        if (
-            not is_traced
-        ):  # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
-            stacked = np.linalg.qr(stacked.astype(np.float64, copy=False), mode="r")
+        # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
+        stacked = stacked if is_traced else _triangle(stacked)
         factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
         parts = (product(factor.T, factor), product(target, factor), factor, target, ridge)
         return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts))

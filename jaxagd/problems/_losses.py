@@ -1,12 +1,13 @@
 """The losses of linear models. Each maps the scores X·w and the targets to a value for each row."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxagd.problems._table import times, transposed_times
+from jaxagd.problems._table import dot, times, transposed_times
 
 
 class Loss:
@@ -32,7 +33,7 @@ class Loss:
         cls, w: Array, X: Any, y: Array, ridge: Array, weights: Any = None, *constants: Array
     ) -> Array:
         losses = cls.each(times(X, w), y, *constants)
-        return jnp.mean(_scaled(weights, losses)) + jnp.sum(_scaled(ridge, w**2)) / 2
+        return _mean(losses, weights) + jnp.sum(_scaled(ridge, w**2)) / 2
 
     @classmethod
     def gradient(
@@ -40,6 +41,13 @@ class Loss:
     ) -> Array:
         slopes = _scaled(weights, cls.slope(times(X, w), y, *constants))
         return transposed_times(X, slopes) / len(y) + _scaled(ridge, w)
+
+
+def _mean(losses: Array, weights: Any) -> Array:
+    """On a CPU, the losses take several times as long when they are fused into a sum."""
+    if losses.dtype != jnp.float64:  # A product adds in sequence, which float32 cannot afford.
+        return jnp.mean(_scaled(weights, losses))
+    return dot(losses, jnp.ones_like(losses) if weights is None else weights) / len(losses)
 
 
 def _scaled(factors: Any, rows: Array) -> Array:
@@ -66,12 +74,29 @@ def _signs(y: Array) -> Array:
     return jnp.where(y > 0, 1, -1) + 0 * y  # NaN marks a traced label that was refused.
 
 
+@jax.custom_jvp
+def _softplus(z: Array) -> Array:
+    """`jax.nn.softplus` to rounding, and three times as fast: XLA does not vectorise a float64 log.
+
+    log(1 + e) = 2·artanh(s) for s = e/(2 + e) ≤ 1/3, so each term of the series gains a factor 9.
+    """
+    if z.dtype != jnp.float64:
+        return jax.nn.softplus(z)
+    small = jnp.exp(-jnp.abs(z))
+    s = small / (2 + small)
+    series = functools.reduce(lambda total, k: total * s**2 + 2 / k, range(33, 0, -2), 0 * s)
+    return jnp.maximum(z, 0) + s * series
+
+
+_softplus.defjvps(lambda change, _, z: change * jax.nn.sigmoid(z))
+
+
 class Logistic(Loss):
     curvature_range = (0, 0.25)
 
     @staticmethod
     def each(scores: Array, y: Array, *constants: Array) -> Array:
-        return jax.nn.softplus(-_signs(y) * scores)
+        return _softplus(-_signs(y) * scores)
 
     @staticmethod
     def slope(scores: Array, y: Array, *constants: Array) -> Array:

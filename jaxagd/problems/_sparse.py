@@ -19,6 +19,7 @@ from jaxagd._core import checks, tree
 from jaxagd._core.node import Node, Opaque, static
 
 _WIDEST_SEGMENT = 8
+_DENSE_SPEED_UP = 25  # of a product of matrices over a gather, for each entry
 
 
 class Segments(Node):
@@ -29,6 +30,11 @@ class Segments(Node):
 
     def squared(self) -> "Segments":
         return dataclasses.replace(self, values=self.values**2)
+
+    def dense(self, length: int) -> Array:
+        zeros = jnp.zeros((self.lines, length), self.values.dtype)
+        values = lax.optimization_barrier(self.values)  # XLA takes seconds to fold a constant one.
+        return zeros.at[self.owners[:, None], self.places].add(values)
 
 
 def _gathered(segments: Segments, vectors: Array) -> Array:
@@ -42,8 +48,18 @@ def _gathered(segments: Segments, vectors: Array) -> Array:
     return jax.ops.segment_sum(sums, segments.owners, segments.lines, mode="promise_in_bounds")
 
 
+def _is_better_dense(segments: Segments, vectors: Array) -> bool:
+    """With so many vectors, the dense matrix is about as small as they or their products are."""
+    sides, count = (segments.lines, len(vectors)), math.prod(vectors.shape[1:])
+    is_full = _DENSE_SPEED_UP * segments.values.size >= math.prod(sides)
+    return is_full and count >= max(min(sides) / 2, _DENSE_SPEED_UP)
+
+
 @custom_vmap
 def _side_by_side(segments: Segments, vectors: Array) -> Array:
+    if _is_better_dense(segments, vectors):
+        dense = segments.dense(len(vectors))  # The transposes undo those of the vmap rule.
+        return jnp.tensordot(vectors.T, dense, (-1, 1), precision=lax.Precision.HIGHEST).T
     if len(vectors) <= segments.lines:
         return _gathered(segments, vectors)
     # XLA would fuse whatever made the vectors into the gather, and compute it again for each
@@ -140,10 +156,7 @@ class Sparse(Opaque):
         return Sparse(rows, None, None, self.shift, (len(index), self.shape[1]), self.longest)
 
     def toarray(self) -> Array:
-        rows = self.by_row
-        dense = (
-            jnp.zeros(self.shape, self.dtype).at[rows.owners[:, None], rows.places].add(rows.values)
-        )
+        dense = self.by_row.dense(self.shape[1])
         return dense if self.shift is None else dense - self.shift
 
 

@@ -30,7 +30,8 @@ def extremes(table: Table, geometry: Geometry, wants_least: bool) -> tuple[Any, 
         spectrum = xp.linalg.eigvalsh(_gram(table, is_traced))
         # Certificates divide by the least eigenvalue, so rounding must not inflate it.
         rounding = 8 * float(np.finfo(table.X.dtype).eps) * spectrum[-1]
-        least, largest = xp.maximum(spectrum[0] - rounding, 0) if is_tall else 0.0, spectrum[-1]
+        least = xp.maximum(spectrum[0] - rounding, 0) if is_tall and wants_least else 0.0
+        largest = spectrum[-1]
     if geometry.norm == "l1":
         largest = xp.asarray(_largest_diagonal(table.X, table.weights))
     return least, None if geometry.norm == "custom" else xp.where(largest > 0, largest, 1)

@@ -38,15 +38,15 @@ def times(X: Any, w: Array, squared: bool = False) -> Array:
     """X·w. With w on the left, a batch of runs comes out first and needs no transpose."""
     if isinstance(X, Sparse):
         return X.times(w, squared)
-    if squared:  # As a sum, it does not store the squares.
-        return jnp.sum(w * X * X, axis=1)
+    if squared:
+        X = X * X
     return jnp.tensordot(w, X, (0, 1), precision=lax.Precision.HIGHEST).T
 
 
 def transposed_times(X: Any, r: Any, squared: bool = False) -> Array:
     if isinstance(X, Sparse):
         return X.transposed_times(r, squared)
-    return jnp.sum(r[:, None] * X * X, axis=0) if squared else dot(r.T, X).T
+    return dot(r.T, X * X if squared else X).T
 
 
 def as_array(name: str, value: Any) -> Any:

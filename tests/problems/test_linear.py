@@ -1,6 +1,7 @@
 """Linear models: sparse and dense, weighted, and in their own metric."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import data_file, logistic_regression, quick, seeds
@@ -177,3 +178,27 @@ def test_a_real_sparse_table_against_scikit_learn():
     problem = ja.problems.logistic(A, y, ridge=1 / len(y))
     model = logistic_regression(1, solver="newton-cholesky", tol=1e-12, fit_intercept=False)
     assert_allclose(ja.solve(problem, tol=1e-14).x, model.fit(A, y).coef_[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("score", [-700, -40, -1e-3, 0, 1e-9, 0.7, 30, 800])
+def test_the_log_loss_is_exact_to_rounding(score):
+    problem, w = ja.problems.logistic([[1.0]], [0]), jnp.array([float(score)])
+    assert_allclose(problem.value(w), np.logaddexp(0, score), rtol=1e-15)
+    assert_allclose(jax.grad(problem.value)(w), special.expit(score), rtol=1e-14)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_batch_of_folds_needs_no_copy_of_the_data_for_each(form):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(3000, 100)) * (random.random((3000, 100)) < 0.3)
+    y = X[:, 0] + random.normal(size=3000) > 0
+    masks = np.float64(random.random((60, 3000)) < 0.8)
+
+    def fit(mask):
+        problem = ja.problems.logistic(form(X), y, ridge=1 / mask.sum(), sample_weight=mask)
+        return ja.solve(problem, tol=1e-14).x
+
+    compiled = jax.jit(jax.vmap(fit)).lower(masks).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < len(masks) * X.nbytes
+    peer = linear_model.LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    assert_allclose(compiled(masks)[7], peer.fit(X, y, masks[7]).coef_[0], atol=1e-5)
