@@ -60,6 +60,7 @@ def main() -> None:
         axes.minorticks_off()
         axes.invert_yaxis()
     figure.supxlabel("Left of the line, jaxagd wins.", fontsize=10)
+    (DOCS / "images").mkdir(exist_ok=True)
     figure.savefig(DOCS / "images" / "peers.png", dpi=100)
 
 

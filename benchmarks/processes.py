@@ -10,10 +10,10 @@ import pandas as pd
 from common import HERE, data_file, markdown, publish
 
 _MEASURE = """
-import resource, time, jax, jaxagd as ja
+import time, jax, jaxagd as ja
+from common import peak_mb as peak
 jax.config.update("jax_enable_x64", True)
 {setup}
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 before, start = peak(), time.perf_counter()
 {work}
 print(time.perf_counter() - start, peak(), peak() - before)
@@ -30,7 +30,9 @@ def _wall(*command: str, cache: str) -> float:
 
 def _measure(setup: str, work: str) -> list[float]:
     script = _MEASURE.format(setup=setup, work=work)
-    return list(map(float, subprocess.check_output([sys.executable, "-c", script]).split()))
+    environment = os.environ | {"PYTHONPATH": str(HERE)}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    return list(map(float, output.split()))
 
 
 def whole_figure(scratch: str) -> None:

@@ -8,12 +8,12 @@ import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
-from common import data_file, markdown, publish, race, save_json, seconds
-from scipy import sparse
+from common import data_file, markdown, peak_mb, publish, race, save_json, seconds
+from scipy import optimize, sparse
 from sklearn import datasets, linear_model, model_selection
 
 import jaxagd as ja
@@ -71,32 +71,26 @@ def one_fit(name: str) -> list[str]:
 
 
 def many_classes() -> list[str]:
-    """A fit takes minutes, so lbfgs gets about our time, and the table gives its gap."""
+    """A fit takes over a minute, so each side runs once, and lbfgs is stopped at the gap."""
     command = [sys.executable, __file__, "measure", "news20", "1"]
     own, peak, _, best, calls = map(float, subprocess.check_output(command).split())
     X, y = table("news20")
-    value = ja.problems.multinomial(X, y, ridge=1 / len(y)).value
 
-    def fit(iterations):
-        return (
-            linear_model.LogisticRegression(tol=0, fit_intercept=False, max_iter=iterations)
-            .fit(X, y)
-            .coef_.T
-        )
+    def stop_at_the_gap(intermediate_result):
+        if intermediate_result.fun - best <= GAP:
+            raise StopIteration
 
-    iterations = round(1.2 * 20 * own / seconds(lambda: fit(20)))
-    start = time.perf_counter()
-    gap, taken = float(value(fit(iterations))) - best, time.perf_counter() - start
-    peer = f"{taken:.3g} (lbfgs), with a gap of {gap:.0e} left"
-    ratio = f"{'under' if gap > GAP else 'over'} {own / taken:.2g}×"
-    return [
-        f"news20, multinomial, in {peak:.0f} MB",
-        f"{own:.3g}",
-        peer,
-        ratio,
-        f"{calls:.0f}",
-        "included",
-    ]
+    def stopping(*arguments, minimize=optimize.minimize, **options):
+        return minimize(*arguments, **options | {"callback": stop_at_the_gap})
+
+    model = linear_model.LogisticRegression(tol=0, fit_intercept=False, max_iter=10**4)
+    with mock.patch.object(optimize, "minimize", stopping):
+        taken = seconds(lambda: model.fit(X, y).coef_)
+    gap = ja.problems.multinomial(X, y, ridge=1 / len(y)).value(model.coef_.T) - best
+    if not 0 < gap <= GAP:
+        raise SystemExit(f"news20: lbfgs stopped at a gap of {gap}.")
+    cells = [f"{own:.3g}", f"{taken:.3g} (lbfgs)", f"{own / taken:.2g}×", f"{calls:.0f}"]
+    return [f"news20, multinomial, in {peak:.0f} MB", *cells, "included"]
 
 
 def cross_validation(name: str) -> list[str]:
@@ -169,25 +163,20 @@ def variance_reduction() -> str:
 
 def _measure(name: str, copies: int) -> None:
     """Prints the seconds, the peak and added MB, the value and the gradients of a fit."""
-
-    def peak() -> float:
-        status = Path("/proc/self/status").read_text()  # ru_maxrss would be inherited.
-        return float(status.partition("VmHWM:")[2].split()[0]) / 1024
-
     X, y = table(name)
     ridge, X, y = 1 / len(y), sparse.vstack([X] * copies), np.tile(y, copies)
     loss, steps = (
         (ja.problems.multinomial, 10**4) if name == "news20" else (ja.problems.logistic, 20)
     )
     jax.block_until_ready(ja.solve(loss(X[:999], y[:999]), steps=1))  # Loads the compiler.
-    before = peak()
+    before = peak_mb()
     for _ in range(1 if name == "news20" else 3):
         start = time.perf_counter()
         solution = jax.block_until_ready(ja.solve(loss(X, y, ridge=ridge), steps=steps, tol=GAP))
     print(
         time.perf_counter() - start,
-        peak(),
-        peak() - before,
+        peak_mb(),
+        peak_mb() - before,
         solution.value,
         solution.gradient_calls,
     )

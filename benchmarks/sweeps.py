@@ -3,12 +3,11 @@
 import argparse
 import multiprocessing
 import os
-import resource
 import statistics
 
 import jax
 import numpy as np
-from common import markdown, publish, save_json, seconds
+from common import markdown, peak_mb, publish, save_json, seconds
 from sweep_cases import CASES, SAME_METHOD, entrant
 
 DTYPES = ("float64", "float32")
@@ -23,12 +22,7 @@ def _serve(case, name, dtype, connection):
         if request == "time":
             connection.send(seconds(work))
         else:
-            connection.send(
-                (
-                    np.asarray(work())[..., -1],
-                    resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-                )
-            )
+            connection.send((np.asarray(work())[..., -1], peak_mb()))
 
 
 def measure(case: str, dtype: str, budget: float) -> dict[str, dict]:
