@@ -33,6 +33,7 @@ WINE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", WINE)
 def test_fit_on_raw_wine_matches_scikit_learn(cli, options):
     path = data_file("winequality-red.csv")

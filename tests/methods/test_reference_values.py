@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxagd as ja
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 RECORD = [1, 10, 100, 1000]
 CONSTANTS = {
     "cycle": (4.0, -0.495),
@@ -119,7 +121,10 @@ def paper_problem(name):
     return ja.problems.logistic(X, y)
 
 
-@pytest.mark.parametrize("name", NOISELESS)
+@pytest.mark.parametrize(
+    "name",
+    ["cycle", "simplex", *(pytest.param(n, marks=pytest.mark.slow) for n in ("lasso", "logistic"))],
+)
 def test_noiseless_gaps(name):
     problem, methods = paper_problem(name), {m: getattr(ja, m)() for m in NOISELESS[name]}
     assert_allclose(

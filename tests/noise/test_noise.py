@@ -95,6 +95,7 @@ def test_the_adversary_uses_exactly_its_allowance():
     assert np.ptp(errors(noise.adversarial(0.3), problem)[0]) == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [

@@ -187,6 +187,7 @@ def test_the_log_loss_is_exact_to_rounding(score):
     assert_allclose(jax.grad(problem.value)(w), special.expit(score), rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_a_batch_of_folds_needs_no_copy_of_the_data_for_each(form):
     random = np.random.default_rng(0)

@@ -51,7 +51,12 @@ def check_sweep(problem, method, noise):
 @pytest.mark.parametrize(
     ("method", "geometry"),
     [(m, "l1_ball") for m in METHODS]
-    + [(m, g) for m in ("agd_plus", "auto") for g in REGIONS if g != "l1_ball"],
+    + [
+        pytest.param(m, g, marks=pytest.mark.slow)
+        for m in ("agd_plus", "auto")
+        for g in REGIONS
+        if g != "l1_ball"
+    ],
 )
 def test_sweeps_lower(method, geometry):
     with jax.enable_x64(False):

@@ -51,6 +51,7 @@ REAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REAL)
 def test_real_data_against_scikit_learn_and_scipy(name):
     file, options, reference = REAL[name]

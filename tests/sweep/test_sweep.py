@@ -52,15 +52,8 @@ def test_chunk_size_changes_nothing(result, chunk_size):
     assert_same(ja.sweep(CYCLE, METHODS, chunk_size=chunk_size, **SMALL), result)
 
 
-@pytest.fixture
-def optimised():
-    """The compiler as users have it. Unoptimised, the last bit of the noise depends on the plan."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def test_accelerator_plan_makes_one_call_per_method(optimised, monkeypatch):
+    """Unoptimised, the last bit of the noise depends on the plan."""
     problem = ja.problems.cycle(13)  # No other test has compiled this size.
     result = ja.sweep(problem, METHODS, **SMALL)
     plans, make_plan = [], plan.make_plan
