@@ -12,8 +12,8 @@ _ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}  
 NO_LABEL = frozenset({"", "na", "n/a", "nan", "null", "?", "<na>", "nat"} | _ERRORS)
 MISSING = NO_LABEL | {"none", "-"}
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,'’\s]+([eE][-+]?\d+)?")
-# NFKC would do this too, but would also turn 10² into 102.
-PLAIN_SIGNS = str.maketrans("−－＋．，ｅＥ", "--+.,eE")
+# Full-width forms as ASCII. NFKC would do this too, but would also turn 10² into 102.
+PLAIN_SIGNS = {ord("−"): "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _POSITIVE_WORDS = {"yes", "y", "true", "t", "positive", "pos", "+", "on", "ja", "oui", "wahr"}
 _SKIP = "Fill it in, or leave such rows out with --skip-incomplete."
@@ -78,7 +78,7 @@ def holds(cells: pd.Series, words: frozenset[str] | set[str]) -> np.ndarray:
     """Which cells are empty, or one of these words."""
     if cells.dtype.kind in "biuf":
         return cells.isna().to_numpy()
-    return _each(lambda cell: clean(cell).lower() in words, cells).astype(bool)
+    return _each(lambda cell: clean(cell).translate(PLAIN_SIGNS).lower() in words, cells) > 0
 
 
 def is_text(cells: pd.Series, values: np.ndarray) -> bool:
@@ -109,7 +109,7 @@ def require_finite(name: str, cells: pd.Series, values: np.ndarray) -> np.ndarra
 
 def _label(cell: Any, decimal: str | None) -> str:
     """One spelling for each class: Yes and yes, or +1 and 1.0."""
-    text = clean(cell).casefold()
+    text = clean(cell).translate(PLAIN_SIGNS).casefold()
     value = np.nan if text in _TRUTHS else _number(cell, decimal)
     return f"{value + 0:.15g}" if np.isfinite(value) else text
 

@@ -58,6 +58,7 @@ FORMS = {
     "decomposed": unicodedata.normalize("NFD", labelled("é", "a", "é", "a")).replace(
         "e\u0301", "é", 1
     ),
+    "wide labels": labelled("ｙｅｓ", "no", "yes", "ＮＯ"),
     "all wide": HEADER
     + CLEAN[len(HEADER) :].translate(str.maketrans("-.012345", "－．０１２３４５")),
     "mostly text": lines(
