@@ -20,7 +20,7 @@ def lower_to_mass(x: PyTree, mass: Scalar, guess: PyTree) -> tuple[PyTree, Array
     """x − τ and τ, for the τ at which the positive entries of x − τ add up to `mass`.
 
     The τ of any trial support lies below the true one. A CPU iterates from the support of `guess`.
-    An accelerator would wait for the host at each turn, so it tries every support at once.
+    An accelerator would wait for the host at each turn, so it tests every entry at once.
     """
     # The entries that matter lie within `mass` of the largest, so this subtraction is exact.
     top = lax.stop_gradient(tree.largest(x))
@@ -39,30 +39,45 @@ def _threshold(x: PyTree, mass: Scalar, scores: PyTree, cut: Scalar) -> tuple[Ar
 
 @jax.jit
 def _cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
-    return lax.platform_dependent(x, mass, guess, cpu=_settled_cut, default=_highest_cut)
+    return lax.platform_dependent(x, mass, guess, cpu=_settled_cut, default=_direct_cut)
 
 
-def _highest_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
+def _direct_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
     leaves = [leaf.ravel().astype(mass.dtype) for leaf in jax.tree.leaves(x)]
     entries = jnp.concatenate([*leaves, jnp.zeros(0, mass.dtype)])
     if entries.size <= _LARGEST_PAIRWISE:
-        kept = entries >= entries[:, None]
-        held, sizes = jnp.where(kept, entries, 0).sum(1), kept.sum(1, mass.dtype)
-    else:
-        held = jnp.cumsum(-jnp.sort(-entries))
-        sizes = jnp.arange(1, entries.size + 1, dtype=mass.dtype)
+        return _pairwise_cut(entries, entries, mass)
+    held = jnp.cumsum(-jnp.sort(-entries))
+    sizes = jnp.arange(1, entries.size + 1, dtype=mass.dtype)
     return jnp.max((held - mass) / sizes, initial=-jnp.inf)
+
+
+def _pairwise_cut(entries: Array, trials: Array, mass: Array) -> Array:
+    """τ, from the entries above which less than `mass` lies. `trials` are the entries again.
+
+    XLA may compute each use of an array anew, and round it differently, so no entry is compared
+    with itself, and one reduction both counts and sums the support.
+    """
+    kept = jnp.maximum(entries - trials[:, None], 0).sum(1) <= mass
+    terms, zero = (jnp.where(kept, entries, 0), kept.astype(mass.dtype)), jnp.zeros((), mass.dtype)
+    held, size = lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])
+    return (held - mass) / jnp.maximum(size, 1)
 
 
 def _settled_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
     """Michelot's iteration. A guess from the previous step usually settles at once."""
+    return _iterated_cut(x, mass, jnp.maximum(_threshold(x, mass, guess, 0)[0], -mass))
 
+
+def _iterated_cut(x: PyTree, mass: Array, cut: Array) -> Array:
     def tighten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, size, _ = carry
-        raised, new_size = _threshold(x, mass, x, cut)
-        return raised, new_size, (new_size < size) & (raised > cut)
+        new_cut, new_size = _threshold(x, mass, x, cut)
+        # The start can be too high if rounding made the guess's sum and count disagree.
+        was_high = jnp.isinf(size) & (new_cut < cut)
+        goes_on = was_high | ((new_size < size) & (new_cut > cut))
+        return new_cut, jnp.where(was_high, size, new_size), goes_on
 
-    cut = jnp.maximum(_threshold(x, mass, guess, 0)[0], -mass)
     start = tree.varying((cut, jnp.full_like(cut, jnp.inf), jnp.asarray(True)))
     return lax.while_loop(lambda carry: carry[2], tighten, start)[0]
 

@@ -2,12 +2,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import GEOMETRIES, quick, regression, seeds, sorted_l1_projection
+from helpers import (
+    GEOMETRIES,
+    as_on_an_accelerator,
+    quick,
+    regression,
+    seeds,
+    sorted_l1_projection,
+    sorted_simplex_projection,
+)
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
 from jaxagd import geometry as geo
+from jaxagd.geometry import _pivot
 
 SETS = ["euclidean", "box", "l2_ball", "l1_ball", "simplex", "projection"]
 
@@ -21,6 +30,36 @@ def test_projection_matches_numpy_across_leaves(name, seed):
     x = rng.normal(size=12).round(rng.integers(0, 4)) * 10.0 ** rng.integers(-3, 4)  # with ties
     projected = geometry.project({"a": x[:4].reshape(2, 2), "b": x[4:]})
     assert_allclose(np.append(projected["a"], projected["b"]), reference(x, 0), atol=1e-12)
+
+
+@quick
+@given(seeds)
+def test_thresholds_survive_copies_that_are_rounded_differently(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=12).round(rng.integers(1, 4))  # with ties
+    x -= x.max()
+    expected, mass = sorted_simplex_projection(x), jnp.asarray(1.0)
+    for copy in (np.nextafter(x, 1), np.nextafter(x, -2), x + 1e-16 * rng.normal(size=12)):
+        cut = _pivot._pairwise_cut(x, copy, mass)
+        assert_allclose(np.maximum(x - cut, 0), expected, atol=1e-14)
+    for start in (-1.0, -0.5, -1e-3):
+        cut = jax.jit(_pivot._iterated_cut)(x, mass, jnp.float64(start))
+        assert_allclose(np.maximum(x - cut, 0), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("geometry", [geo.simplex(), geo.l1_ball(0.1)], ids=["simplex", "l1_ball"])
+def test_an_accelerators_projection_stays_exact_when_fused_into_a_step(geometry):
+    problem, noise = ja.problems.cycle(10, geometry=geometry), ja.noise.gaussian(0.01)
+
+    def answers():
+        def run(index):
+            return ja.simulate(problem, ja.agd(), noise=noise, steps=50, run=index).x
+
+        return jax.jit(lambda: jax.lax.map(run, jnp.arange(20)))()
+
+    on_cpu = answers()
+    with as_on_an_accelerator():
+        assert_allclose(answers(), on_cpu, atol=1e-12)
 
 
 def test_hard_float32_projections():

@@ -214,7 +214,7 @@ def test_new_numbers_and_new_lambdas_compile_nothing():
 @given(strategies.integers(0, 2**31), strategies.booleans())
 def test_the_fixed_length_projection(size, seed, has_ties):
     x = np.random.default_rng(seed).normal(size=size).round(0 if has_ties else 9)
-    cut = jax.jit(_pivot._highest_cut)(x, np.float64(1), x)
+    cut = jax.jit(_pivot._direct_cut)(x, np.float64(1), x)
     assert_allclose(np.maximum(x - cut, 0), sorted_simplex_projection(x), atol=1e-12)
 
 
