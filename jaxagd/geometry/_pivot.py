@@ -55,13 +55,11 @@ def _direct_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
 def _pairwise_cut(entries: Array, trials: Array, mass: Array) -> Array:
     """τ, from the entries above which less than `mass` lies. `trials` are the entries again.
 
-    XLA may compute each use of an array anew, and round it differently, so no entry is compared
-    with itself, and one reduction both counts and sums the support.
+    XLA may compute each use of an array anew, and round it differently. Comparing an entry with
+    itself could then drop it from the support. This test is in doubt only where an entry is τ.
     """
     kept = jnp.maximum(entries - trials[:, None], 0).sum(1) <= mass
-    terms, zero = (jnp.where(kept, entries, 0), kept.astype(mass.dtype)), jnp.zeros((), mass.dtype)
-    held, size = lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])
-    return (held - mass) / jnp.maximum(size, 1)
+    return (jnp.where(kept, entries, 0).sum() - mass) / jnp.maximum(kept.sum(dtype=mass.dtype), 1)
 
 
 def _settled_cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
