@@ -21,6 +21,7 @@ _LEAST_FIRST_GAIN = 0.3
 _SIGNIFICANCE = 4.0  # standard deviations
 # As a share of the steps. Near a boundary a short average looks bad, and would stay short.
 _LEAST_WINDOW = 0.2
+_ROUNDING = 4.0  # machine epsilons
 _SWOLLEN = 9.0  # ‖g‖² over ‖g₁‖²
 _RECENT = 0.25  # the share of the steps that the means in `Scales` remember
 _STRAYED = 4.0  # a restart needs v twice as far from the answer as noise alone would take it
@@ -153,7 +154,7 @@ def _averaged(
     share = jnp.where(setting.variance > 0, 2 / (old.window + 2), 1)
     point = tree.add_scaled(x, -setting.step_size, gradient) if is_euclidean else stepped
     target, step_size = tree.mix((old.target, old.step_size), (point, setting.step_size), share)
-    lag = tree.dot(gradient, tree.sub(state.y, x)) + geometry.penalty(state.y) - geometry.penalty(x)
+    lag = _slope_to_answer(state, x, gradient) + geometry.penalty(state.y) - geometry.penalty(x)
     lag = tree.mix(old.lag, lag, jnp.minimum(2 * share, 1))
     shrinks = (lag > 0) & (old.window > _LEAST_WINDOW * state.steps)
     window = jnp.where(shrinks, old.window - 1, old.window + 1)
@@ -161,6 +162,18 @@ def _averaged(
     # Projecting after averaging gives exact zeros, which an average of projections would not.
     answer = geometry.prox(target, step_size) if is_euclidean else target
     return Average(target, step_size, window, lag, walk), answer
+
+
+def _slope_to_answer(state: AutoState, x: PyTree, gradient: PyTree) -> Array:
+    """⟨g, answer − x⟩. Where the two are one point, rounding must not give it a sign."""
+
+    def term(slope: Array, start: Array, end: Array, origin: Array) -> Array:
+        # The first answer is mixed from the origin, and carries its rounding too.
+        magnitude = jnp.abs(start) + jnp.where(state.steps == 1, jnp.abs(origin), 0)
+        rounding = _ROUNDING * jnp.finfo(start.dtype).eps * magnitude
+        return jnp.where(jnp.abs(end - start) <= rounding, 0, slope * (end - start))
+
+    return tree.total(term, gradient, x, state.y, state.scales.origin)
 
 
 def auto() -> Method:

@@ -58,3 +58,16 @@ def test_restarts_do_as_well_with_an_estimated_variance():
 
     told = median_gap(problem, 0.1, method=ja.agd_plus(2))
     assert median_gap(problem, 0.1, unstated, ja.agd_plus(2)) < 1.5 * told
+
+
+@pytest.mark.parametrize("geometry", [ja.geometry.l2_ball(0.1), ja.geometry.entropic_simplex()])
+def test_rounding_does_not_decide_the_window(geometry):
+    """At step 2 the answer and the query are one point, reached by different arithmetic."""
+    X, y = regression(0)
+
+    def values(unit):
+        problem = ja.problems.least_squares(unit * X, unit * y, geometry=geometry)
+        swept = ja.sweep(problem, {"": ja.auto()}, noise_levels=[8 * unit**2], runs=60, steps=6)
+        return swept.values / unit**2
+
+    np.testing.assert_allclose(values(3.0), values(1.0), rtol=1e-6)
