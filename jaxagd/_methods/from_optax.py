@@ -72,7 +72,9 @@ def from_optax(
     """An optax optimizer as a method, for `sweep`, `simulate`, `stepper` and `solve`.
 
     It gets the same noisy gradients as the other methods, and its parameters are projected onto
-    the problem's set after each update. An `l1_penalty` adds its subgradient.
+    the problem's set after each update. An `l1_penalty` adds its subgradient. The projection is
+    Euclidean, so an optimizer that scales each coordinate, such as Adam, can settle at the wrong
+    point of any boundary but a box's.
 
     Args:
         transformation: The optimizer, with its learning rate. If it asks for `value` or
