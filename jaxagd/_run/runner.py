@@ -20,6 +20,7 @@ from jaxagd._methods.base import Method, OwnRate, Setting
 from jaxagd._methods.deferred import resolved
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd._run import step_size
+from jaxagd._run.hindsight import Hindsight
 from jaxagd._run.step_size import StepSize
 from jaxagd.noise import Noise
 from jaxagd.noise._additive import Multiplicative
@@ -35,7 +36,7 @@ _PROBE_STREAM = 2**32 - 1
 
 class RunState(NamedTuple):
     method: Any
-    step_size: StepSize | None  # None when the smoothness is given
+    step_size: StepSize | Hindsight | None  # None when the smoothness is given
     variance: VarianceEstimate | None  # None when no estimate is needed
     extra_calls: Array  # gradients beyond the method's own
     anchor: Anchor | None = None  # under variance reduction
@@ -165,6 +166,8 @@ class Runner(Node):
         self, state: RunState, step: Array, samples: tuple, key: Array
     ) -> tuple[RunState, PyTree, PyTree]:
         x = self.rule.query(state.method, self.setting(state, step), 0)
+        if isinstance(state.step_size, Hindsight):
+            return self._step_in_hindsight(state, state.step_size, x, step)
         gradient = self.gradient(x, samples[0], step)
         # With a rate of the method's own, the step size serves only to judge the run.
         searches = state.step_size is not None and not isinstance(self.rule, OwnRate)
@@ -188,7 +191,7 @@ class Runner(Node):
                 new = self.rule.update(new, point, later_gradient, sized, phase)
             return new, new.y
 
-        if self.noise is not None or state.step_size is None or not searches:
+        if self.noise is not None or not isinstance(state.step_size, StepSize) or not searches:
             return state._replace(method=attempt(setting.step_size)[0]), x, gradient
         size, new, verdicts, repeats = step_size.backtrack(
             state.step_size, self.problem, x, gradient, attempt, self.reversible
@@ -196,10 +199,21 @@ class Runner(Node):
         extra_calls = state.extra_calls + verdicts + repeats * (self.rule.phases - 1)
         return RunState(new, size, None, extra_calls), x, gradient
 
+    def _step_in_hindsight(
+        self, state: RunState, size: Hindsight, x: PyTree, step: Array
+    ) -> tuple[RunState, PyTree, PyTree]:
+        """If the move to x is refused, the method starts afresh at the query before it."""
+        size, refused = size.reviewed(self.problem, x)
+        setting = self.setting(state := state._replace(step_size=size), step)
+        x, gradient = size.accepted.x, size.accepted.gradient
+        method = tree.where(refused, self.rule.init(x, setting), state.method)
+        return state._replace(method=self.rule.update(method, x, gradient, setting, 0)), x, gradient
+
     def _probe(
         self, state: RunState, x: PyTree, gradient: PyTree, samples: tuple, step: Array, key: Array
     ) -> tuple:
         size, variance, calls = state.step_size, state.variance, state.extra_calls
+        assert not isinstance(size, Hindsight)
         geometry = self.problem.geometry
         if size and variance and isinstance(self.rule, Auto):
             size = step_size.raise_limit(size, geometry.squared_dual_norm(gradient), variance.value)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxagd._core import tree
 from jaxagd._core.branch import when
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._run import step_size
+from jaxagd._run import hindsight, step_size
+from jaxagd._run.hindsight import Hindsight
 from jaxagd._run.runner import Runner, RunState
 from jaxagd._solve.certificate import certificate, gradient_mapping
 from jaxagd.problems._frames import Frame, frame_at, is_fixed
@@ -52,30 +53,40 @@ def _in_frame(runner: Runner, frame: Frame | None) -> Runner:
 
 def _started_in(frame: Frame, runner: Runner, x: PyTree, extra_calls: Array) -> RunState:
     framed, z = _in_frame(runner, frame), frame.start(x)
-    size = step_size.unit(z) if framed.problem.smoothness is None else None
+    unit = Hindsight.unit if hindsight.suits(runner.problem) else step_size.unit
+    size = unit(z) if framed.problem.smoothness is None else None
     state = RunState(None, size, None, extra_calls)
     return state._replace(method=framed.rule.init(z, framed.setting(state, 1)))
 
 
-def _run_until(last_step: Scalar, runner: Runner, key: Array, loop: Loop) -> Loop:
-    runner = _in_frame(runner, loop.frame)
-    problem = runner.problem
+def _run_until(
+    last_step: Scalar, runner: Runner, key: Array, loop: Loop, tol: Array | None = None
+) -> Loop:
+    """With `tol`, it stops at the first query that meets it."""
+    framed = _in_frame(runner, loop.frame)
+    problem = framed.problem
 
     def advance(old: Loop) -> Loop:
         step = old.steps + 1
-        state, x, gradient = runner.step(old.state, step, runner.source.draw(key, step), key)
-        y = state.method.y
+        state, x, gradient = framed.step(old.state, step, framed.source.draw(key, step), key)
         # 0·v is NaN exactly where v is not finite, and the sum cannot overflow.
-        is_finite = tree.total(lambda a, b: 0 * a + 0 * b, y, gradient) == 0
-        if runner.noise is None and problem.grad is None:
+        is_finite = tree.total(lambda a, b: 0 * a + 0 * b, state.method.y, gradient) == 0
+        if isinstance(state.step_size, Hindsight):
+            is_finite &= jnp.isfinite(state.step_size.accepted.loss)
+        elif runner.noise is None and problem.grad is None:
             # Autodiff has computed the value anyway, and log(−1) has a finite gradient.
             is_finite &= jnp.isfinite(problem.loss(x))
-        history = None if old.history is None else old.history.at[old.steps].set(problem.value(y))
-        state = state._replace(method=tree.where(is_finite, state.method, old.state.method))
-        return old._replace(state=state, steps=step, is_finite=is_finite, history=history)
+        new = old._replace(state=state, frame=loop.frame, steps=step, is_finite=is_finite)
+        if tol is not None:
+            new = _stopped_at_query(runner, new, tol)
+        if old.history is not None:
+            value = problem.value(_vetted(runner, new).state.method.y)
+            new = new._replace(history=old.history.at[old.steps].set(value))
+        method = tree.where(is_finite, new.state.method, old.state.method)
+        return new._replace(state=state._replace(method=method), frame=None)
 
     def is_unfinished(now: Loop) -> Array:
-        return now.is_finite & (now.steps < last_step)
+        return now.is_finite & ~now.converged & (now.steps < last_step)
 
     end = lax.while_loop(is_unfinished, advance, loop._replace(frame=None))
     return end._replace(frame=loop.frame)
@@ -84,29 +95,56 @@ def _run_until(last_step: Scalar, runner: Runner, key: Array, loop: Loop) -> Loo
 def run(runner: Runner, key: Array, tol: Array | None, loop: Loop) -> Loop:
     if tol is None and loop.frame is None:
         return _run_until(runner.horizon, runner, key, loop)
+    refreshes = loop.frame is not None and not is_fixed(runner.problem)
+    checks_queries = isinstance(loop.state.step_size, Hindsight)
 
     def stretch(old: Loop) -> Loop:
-        if old.frame is not None and not is_fixed(runner.problem):
+        if refreshes:
             # Under vmap a finished run still passes through here, and must ask for nothing.
             old = _refreshed(runner, old, is_unfinished(old) & (old.steps >= old.next_refresh))
+        last_step = jnp.minimum(runner.horizon, old.next_refresh)
+        if tol is None or checks_queries:
+            return _run_until(last_step, runner, key, old, tol)
         # A check costs a gradient, so checks thin out: the run overshoots by an eighth at most.
         interval = jnp.clip(old.steps // 8, 1, _LONGEST_CHECK_INTERVAL)
-        if old.frame is not None and not is_fixed(runner.problem):
+        if refreshes:
             interval = jnp.maximum(interval, jnp.minimum(old.steps + 1, 3))
-        room = jnp.minimum(runner.horizon, old.next_refresh) - old.steps
-        length = room if tol is None else jnp.minimum(interval, room)
-        new = _run_until(old.steps + length, runner, key, old)
-        return new if tol is None else _checked(runner, new, tol)
+        last_step = old.steps + jnp.minimum(interval, last_step - old.steps)
+        return _checked(runner, _run_until(last_step, runner, key, old), tol)
 
     def is_unfinished(now: Loop) -> Array:
         return now.is_finite & ~now.converged & (now.steps < runner.horizon)
 
-    return lax.while_loop(is_unfinished, stretch, tree.varying(loop, tol))
+    return _vetted(runner, lax.while_loop(is_unfinished, stretch, tree.varying(loop, tol)))
+
+
+def _with_answer(loop: Loop, y: PyTree) -> Loop:
+    return loop._replace(state=loop.state._replace(method=loop.state.method._replace(y=y)))
+
+
+def _vetted(runner: Runner, loop: Loop) -> Loop:
+    """No gradient has judged the last move yet, so take it back if it went uphill."""
+    size, y = loop.state.step_size, loop.state.method.y
+    if not isinstance(size, Hindsight):
+        return loop
+    has_risen = size.has_risen(_in_frame(runner, loop.frame).problem.value(y))
+    return _with_answer(loop, tree.where(has_risen & ~loop.converged, size.accepted.x, y))
+
+
+def _stopped_at_query(runner: Runner, loop: Loop, tol: Array) -> Loop:
+    """With no constraint or penalty, a query is as good an answer as any, and costs no check."""
+    assert isinstance(loop.state.step_size, Hindsight)
+    assert loop.frame is not None
+    query = loop.state.step_size.accepted
+    x = loop.frame.to_x(query.x)
+    converged = loop.is_finite & (_residual(runner, loop, x, query.plain_gradient) <= tol)
+    y = tree.where(converged, query.x, loop.state.method.y)
+    return _with_answer(loop._replace(converged=converged), y)
 
 
 def _refreshed(runner: Runner, old: Loop, is_due: Array) -> Loop:
     def refresh() -> tuple:
-        x = answer(runner, old)
+        x = answer(runner, _vetted(runner, old))
         frame = frame_at(runner.problem, x)
         grown = jnp.minimum(_REFRESH_GROWTH * old.steps.astype(jnp.float32), 2**30)
         later = jnp.maximum(grown.astype(jnp.int32), old.steps) + _FIRST_REFRESH
@@ -118,15 +156,18 @@ def _refreshed(runner: Runner, old: Loop, is_due: Array) -> Loop:
 
 
 def _checked(runner: Runner, loop: Loop, tol: Array) -> Loop:
-    problem, x = runner.problem, answer(runner, loop)
-    gradient = problem.gradient(x)
-    bound = gap_bound(problem, loop, x, gradient)
-    residual = gradient_mapping(problem.geometry, x, gradient, plain_step_size(runner, loop))
+    x = answer(runner, loop)
+    converged = _residual(runner, loop, x, runner.problem.gradient(x)) <= tol
     calls = loop.state.extra_calls + 1 + _needs_final_prox(runner)
-    return loop._replace(
-        state=loop.state._replace(extra_calls=calls),
-        converged=jnp.where(jnp.isfinite(bound), bound, residual) <= tol,
-    )
+    return loop._replace(state=loop.state._replace(extra_calls=calls), converged=converged)
+
+
+def _residual(runner: Runner, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
+    """What `tol` is compared with."""
+    problem = runner.problem
+    bound = gap_bound(problem, loop, x, gradient)
+    mapping = gradient_mapping(problem.geometry, x, gradient, plain_step_size(runner, loop))
+    return jnp.where(jnp.isfinite(bound), bound, mapping)
 
 
 def gap_bound(problem: Problem, loop: Loop, x: PyTree, gradient: PyTree) -> Array:

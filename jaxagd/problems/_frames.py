@@ -5,7 +5,7 @@ A run in coordinates z, with x = origin + T·z, is the run in the metric H = (T�
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,6 +26,15 @@ _MOST_DENSE_COLUMNS = 512
 _SKETCH_ROWS_PER_COLUMN = 10
 _LEAST_SKETCH_ROWS = 1000
 _WIDE_SHARE = 0.01
+
+
+class Evaluation(NamedTuple):
+    """A point in a frame, and what one pass over the data tells of it."""
+
+    x: Array
+    loss: Array
+    gradient: Array
+    plain_gradient: Array  # in the problem's own coordinates
 
 
 class Frame(Shortcut):
@@ -54,6 +63,17 @@ class Frame(Shortcut):
     def value(self, x: Array) -> Array:
         return self.problem.loss(self.to_x(x))
 
+    def gradient(self, x: Array) -> Array:
+        return self._pulled_back(self.problem.gradient(self.to_x(x)))
+
+    def evaluate(self, z: Array) -> Evaluation:
+        problem, x = self.problem, self.to_x(z)
+        loss, gradient = insight_into(problem).loss.value_and_gradient(x, *problem.args)
+        return Evaluation(z, loss, self._pulled_back(gradient), gradient)
+
+    def _pulled_back(self, gradient: Array) -> Array:
+        raise NotImplementedError
+
     def view(self, problem: Problem) -> Problem:
         bound = dataclasses.replace(self, problem=problem)
         return restated(problem, bound, bound.geometry(), getattr(self, "smoothness", None))
@@ -74,8 +94,8 @@ class Rescaled(Frame):
     def shortest(self) -> Array:
         return self.scale.min()
 
-    def gradient(self, x: Array) -> Array:
-        return self.scale * self.problem.gradient(self.to_x(x))
+    def _pulled_back(self, gradient: Array) -> Array:
+        return self.scale * gradient
 
     def geometry(self) -> Geometry:
         geometry, x0 = self.problem.geometry, self.problem.x0
@@ -99,8 +119,8 @@ class Whitened(Frame):
             lengths, where=lengths > 0, initial=jnp.maximum(lengths.max(), lengths.max() == 0)
         )
 
-    def gradient(self, x: Array) -> Array:
-        return dot(self.transform.T, self.problem.gradient(self.to_x(x)))
+    def _pulled_back(self, gradient: Array) -> Array:
+        return dot(self.transform.T, gradient)
 
 
 class Orthonormal(Whitened):
@@ -109,6 +129,7 @@ class Orthonormal(Whitened):
     basis: Array  # The residual, with the ridge's rows, is `residual` + basis·z.
     residual: Array
     condition: Array  # infinite if a direction was left out
+    smoothness: ClassVar[float] = 1.0
 
     def value(self, x: Array) -> Array:
         return tree.squared_norm(self.residual + dot(self.basis, x)) / 2

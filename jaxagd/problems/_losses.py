@@ -29,17 +29,38 @@ class Loss:
         raise NotImplementedError
 
     @classmethod
-    def value(
-        cls, w: Array, X: Any, y: Array, ridge: Array, weights: Any = None, *constants: Array
+    def value(cls, w: Array, X: Any, *rest: Any) -> Array:
+        return cls._value(times(X, w), w, *rest)
+
+    @classmethod
+    def gradient(cls, w: Array, X: Any, *rest: Any) -> Array:
+        return cls._gradient(times(X, w), w, X, *rest)
+
+    @classmethod
+    def value_and_gradient(cls, w: Array, X: Any, *rest: Any) -> tuple[Array, Array]:
+        """Both from one X·w. XLA does not always see that two sparse products are the same."""
+        scores = times(X, w)
+        return cls._value(scores, w, *rest), cls._gradient(scores, w, X, *rest)
+
+    @classmethod
+    def _value(
+        cls, scores: Array, w: Array, y: Array, ridge: Array, weights: Any = None, *constants: Array
     ) -> Array:
-        losses = cls.each(times(X, w), y, *constants)
+        losses = cls.each(scores, y, *constants)
         return _mean(losses, weights) + jnp.sum(_scaled(ridge, w**2)) / 2
 
     @classmethod
-    def gradient(
-        cls, w: Array, X: Any, y: Array, ridge: Array, weights: Any = None, *constants: Array
+    def _gradient(
+        cls,
+        scores: Array,
+        w: Array,
+        X: Any,
+        y: Array,
+        ridge: Array,
+        weights: Any = None,
+        *constants: Array,
     ) -> Array:
-        slopes = _scaled(weights, cls.slope(times(X, w), y, *constants))
+        slopes = _scaled(weights, cls.slope(scores, y, *constants))
         return transposed_times(X, slopes) / len(y) + _scaled(ridge, w)
 
 
