@@ -24,6 +24,7 @@ _COMPARED = (
 )
 # Noise is drawn in float32, whose rounding differs between machines and versions of JAX.
 _FLOAT32_ROUNDING = 1e-4
+_EIGENVALUE_ROUNDING = 1e-14  # They are found in float64, whatever the dtype.
 Manifest = dict[str, Any]
 
 
@@ -163,6 +164,8 @@ def _behaves_alike(name: str, saved: Manifest, wanted: Manifest) -> bool:
         lengths = np.nan_to_num(np.sqrt(wanted["behaviour"][identity.NOISE]))[:, None]
         rounding = 10 * np.finfo(wanted["settings"]["dtype"]).eps * lengths
         return _agree(old, new, _FLOAT32_ROUNDING, rounding)
+    if name == identity.CONSTANTS:  # A least eigenvalue has the rounding of the largest.
+        return _agree(old, new, _rounding(wanted), _EIGENVALUE_ROUNDING * new[0])
     return _agree(old, new, _FLOAT32_ROUNDING if name == identity.NOISE else _rounding(wanted))
 
 

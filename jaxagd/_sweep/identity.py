@@ -25,7 +25,7 @@ from jaxagd._sweep.work import Work
 from jaxagd.noise._random import as_key, fold_in, uniform
 from jaxagd.problems._problem import Problem
 
-NOISE, ERROR = "noisy gradients", "the size of the noise"
+CONSTANTS, NOISE, ERROR = "smoothness", "noisy gradients", "the size of the noise"
 _DISTANCES = (1e-3, 0.1, 10)
 _PROBED_STEPS = 3
 
@@ -41,7 +41,7 @@ def behaviour(work: Work) -> dict[str, list]:
     exact, measured = _probe_objective(runners[0].problem, work.metrics, work.key_words)
     constants = [float(work.problem.smoothness or 0), float(work.problem.strong_convexity)]
     return {
-        "smoothness": constants,
+        CONSTANTS: constants,
         "start, objective or geometry": np.asarray(exact).tolist(),
         "metrics": [np.asarray(values).tolist() for values in measured.values()],
         NOISE: noisy[:, 0].tolist(),

@@ -32,7 +32,8 @@ class Gram(Shortcut):
     ridge: Array
 
     @classmethod
-    def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> "Gram":
+    def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> tuple["Gram", Any]:
+        """The shortcut, and its covariance before it is rounded to the dtype of X."""
         is_traced = checks.is_traced((X, y))
         xp: Any = jnp if is_traced else np
         product: Callable[[Any, Any], Any] = dot if is_traced else np.matmul
@@ -41,8 +42,9 @@ class Gram(Shortcut):
         # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
         stacked = stacked if is_traced else _triangle(stacked)
         factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
-        parts = (product(factor.T, factor), product(target, factor), factor, target, ridge)
-        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts))
+        covariance = product(factor.T, factor)
+        parts = (covariance, product(target, factor), factor, target, ridge)
+        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts)), covariance
 
     def value(self, x: Array) -> Array:
         residual = times(self.factor, x) - self.target

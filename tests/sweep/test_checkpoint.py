@@ -92,6 +92,16 @@ def test_data_in_a_closure_is_noticed(tmp_path):
         run(tmp_path / "c", problem(1.001))
 
 
+def test_strong_convexity_is_compared_to_the_rounding_of_an_eigenvalue(tmp_path):
+    def problem(least):
+        return ja.Problem(lambda x: x @ x, jnp.ones(2), smoothness=2, strong_convexity=least)
+
+    first = run(tmp_path / "c", problem(1e-9))
+    assert_array_equal(run(tmp_path / "c", problem(1e-9 + 1e-15)).values, first.values)
+    with pytest.raises(ValueError, match="smoothness"):
+        run(tmp_path / "c", problem(1.001e-9))
+
+
 def faint(size):
     return lambda _: ja.noise.oracle(lambda key, x, *_: x + size * jax.random.normal(key, (6,)))
 
