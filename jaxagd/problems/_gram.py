@@ -1,6 +1,5 @@
 """Tall least squares at a cost that does not depend on the number of rows."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +22,17 @@ def _triangle(tall: np.ndarray) -> np.ndarray:
     return np.triu(packed[:columns])
 
 
+def _on_host(factor: np.ndarray, target: np.ndarray) -> tuple[Any, Any, np.ndarray]:
+    """By SciPy's BLAS, which JAX shares. NumPy's would leave a second pool of threads spinning."""
+    from scipy.linalg import blas, eigvalsh
+
+    covariance = blas.dgemm(1.0, factor, factor, trans_a=True)
+    if not np.isfinite(covariance).all():
+        raise ValueError("X has entries whose squares overflow. Rescale its columns.")
+    spectrum = eigvalsh(covariance, driver="evd")
+    return covariance, blas.dgemv(1.0, factor, target, trans=True), spectrum
+
+
 class Gram(Shortcut):
     covariance: Array
     moment: Array
@@ -32,19 +42,21 @@ class Gram(Shortcut):
     ridge: Array
 
     @classmethod
-    def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> tuple["Gram", Any]:
-        """The shortcut, and its covariance before it is rounded to the dtype of X."""
+    def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> tuple["Gram", np.ndarray | None]:
+        """The shortcut, and the covariance's eigenvalues unless the data is traced."""
         is_traced = checks.is_traced((X, y))
         xp: Any = jnp if is_traced else np
-        product: Callable[[Any, Any], Any] = dot if is_traced else np.matmul
         stacked = xp.column_stack([X, y])
         stacked = stacked if weights is None else stacked * np.sqrt(weights)[:, None]
         # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
         stacked = stacked if is_traced else _triangle(stacked)
         factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
-        covariance = product(factor.T, factor)
-        parts = (covariance, product(target, factor), factor, target, ridge)
-        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts)), covariance
+        if is_traced:
+            covariance, moment, spectrum = dot(factor.T, factor), dot(target, factor), None
+        else:
+            covariance, moment, spectrum = _on_host(factor, target)
+        parts = (covariance, moment, factor, target, ridge)
+        return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts)), spectrum
 
     def value(self, x: Array) -> Array:
         residual = times(self.factor, x) - self.target

@@ -34,10 +34,10 @@ def _linear_problem(
     size = _STATE_COPIES * (rows + columns) * int(np.prod(classes)) * kind.itemsize
     _table.check_memory(f"A model of shape {(columns, *classes)} on {rows:,} rows", size)
     y = checks.all_finite("y", _table.cast(y, kind))
-    ridge, shortcut, gram = _table.checked_ridge(ridge, columns, kind), None, None
+    ridge, shortcut, spectrum = _table.checked_ridge(ridge, columns, kind), None, None
     is_tall_and_dense = rows > columns and not isinstance(X, Sparse)
     if loss is Squares and is_tall_and_dense and not checks.is_traced(weights):
-        shortcut, gram = Gram.of(X, y, ridge, weights)
+        shortcut, spectrum = Gram.of(X, y, ridge, weights)
     low, high = loss.curvature_range
     extras = (weights, *(_table.cast(c, kind) for c in constants))
     args = (X, y, ridge, *(extras if constants or weights is not None else ()))
@@ -45,7 +45,9 @@ def _linear_problem(
 
     # The default solver has no use for L, which costs about as much to find as the answer does.
     can_wait = low == 0 and geometry.norm == "l2" and not checks.is_traced(args)
-    least, largest = (0, None) if can_wait else _spectrum.extremes(table, geometry, low > 0, gram)
+    least, largest = (
+        (0, None) if can_wait else _spectrum.extremes(table, geometry, low > 0, spectrum)
+    )
     known = (None if largest is None else high * largest + ridge.max(), low * least + ridge.min())
     start, insight = np.zeros((columns, *classes), kind), Insight(shortcut, _optimal_value, loss)
     problem = built_in((loss.value, loss.gradient), start, args, known, geometry, insight)

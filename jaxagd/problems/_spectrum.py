@@ -18,11 +18,11 @@ _LANCZOS_STEPS = 60
 
 
 def extremes(
-    table: Table, geometry: Geometry, wants_least: bool, gram: Any = None
+    table: Table, geometry: Geometry, wants_least: bool, spectrum: Any = None
 ) -> tuple[Any, Any]:
     """The least eigenvalue, or 0, and the largest curvature in the geometry's norm, or None.
 
-    `gram` is XᵀWX/rows, if it is at hand.
+    `spectrum` holds all the eigenvalues in rising order, if they are at hand.
     """
     (rows, columns), is_traced = table.X.shape, checks.is_traced(table[:2])
     xp: Any = jnp if is_traced else np
@@ -32,8 +32,7 @@ def extremes(
     if isinstance(table.X, Sparse) and not is_small:
         least, largest = 0.0, _largest_eigenvalue(table, is_traced)
     else:
-        gram = _gram(table, is_traced) if gram is None or is_traced else gram
-        spectrum = xp.linalg.eigvalsh(gram)
+        spectrum = xp.linalg.eigvalsh(_gram(table, is_traced)) if spectrum is None else spectrum
         # Certificates divide by the least eigenvalue, so rounding must not inflate it.
         rounding = 8 * float(np.finfo(table.X.dtype).eps) * spectrum[-1]
         least = xp.maximum(spectrum[0] - rounding, 0) if is_tall and wants_least else 0.0

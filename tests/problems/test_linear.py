@@ -203,3 +203,8 @@ def test_a_batch_of_folds_needs_no_copy_of_the_data_for_each(form):
     assert compiled.memory_analysis().temp_size_in_bytes < len(masks) * X.nbytes
     peer = linear_model.LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     assert_allclose(compiled(masks)[7], peer.fit(X, y, masks[7]).coef_[0], atol=1e-5)
+
+
+def test_data_whose_squares_overflow_is_refused():
+    with pytest.raises(ValueError, match="overflow"):
+        ja.problems.least_squares(1e200 * X, Y)
