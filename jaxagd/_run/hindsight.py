@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxagd._core import tree
+from jaxagd._run.step_size import STEADY_GROWTH, rounding_of
 from jaxagd.geometry._base import Euclidean
 from jaxagd.problems._frames import Evaluation, Frame
 from jaxagd.problems._losses import Huber
 from jaxagd.problems._problem import Problem, insight_into
 
 _FIRST_GROWTH = 2.0
-_STEADY_GROWTH = 1.1  # once a step has been too long
 _MOST_CUT = 2.0
 _CUTS_ON_REFUSAL = (2.0, 9.0)
 
@@ -35,8 +35,7 @@ class Hindsight(NamedTuple):
     def has_risen(self, loss: Array) -> Array:
         """Whether this is above the accepted loss by more than rounding, or is NaN."""
         old = self.accepted.loss
-        rounding = 20 * jnp.finfo(old.dtype).eps * jnp.abs(old)
-        return jnp.isfinite(old) & ~(loss <= old + rounding)
+        return jnp.isfinite(old) & ~(loss <= old + rounding_of(old))
 
     def reviewed(self, problem: Problem, x: Array) -> tuple["Hindsight", Array]:
         """The next step size, and whether the move to x is refused."""
@@ -52,11 +51,11 @@ class Hindsight(NamedTuple):
         still_falls = jnp.isfinite(strain) & (tree.dot(new.gradient, move) <= 0)
         refused = self.has_risen(new.loss) & ~still_falls
         # At a strain below 1, only momentum can go uphill, and the refusal drops it.
-        growth = jnp.where(strain > 1, _STEADY_GROWTH, self.growth)
+        growth = jnp.where(strain > 1, STEADY_GROWTH, self.growth)
         cut = jnp.where(
             refused & (strain > 1),
             jnp.clip(strain, *_CUTS_ON_REFUSAL),
-            jnp.clip(strain, jnp.where(refused, _STEADY_GROWTH, 1 / growth), _MOST_CUT),
+            jnp.clip(strain, jnp.where(refused, STEADY_GROWTH, 1 / growth), _MOST_CUT),
         )
         value = jnp.minimum(self.value / cut, 1 / jnp.finfo(cut.dtype).eps)
         return Hindsight(value, growth, tree.where(refused, old, new)), refused

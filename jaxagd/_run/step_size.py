@@ -15,7 +15,7 @@ from jaxagd.problems._problem import Problem
 GradientFn = Callable[[PyTree], PyTree]
 
 _MAX_BACKTRACKS = 60
-_STEADY_GROWTH = 1.1
+STEADY_GROWTH = 1.1  # once a step has been too long
 # A step fits the quadratic model at a strain of 1, and still descends up to 2. A mild excess only
 # shortens the next step, since under vmap one run's retry costs every run.
 _MOST_STRAIN = 1.5
@@ -112,6 +112,11 @@ def unit(x: PyTree) -> StepSize:
     return StepSize(one, one / jnp.finfo(one.dtype).eps, 2 * one, None, (x, tree.zeros_like(x)))
 
 
+def rounding_of(loss: Array) -> Array:
+    """The change in a loss that rounding alone may explain."""
+    return 20 * jnp.finfo(loss.dtype).eps * jnp.abs(loss)
+
+
 class _Trial(NamedTuple):
     size: Array
     state: Any
@@ -138,7 +143,7 @@ def backtrack(
     and the number of repeated attempts.
     """
     geometry, loss = problem.geometry, problem.loss(x)
-    rounding = 20 * jnp.finfo(loss.dtype).eps * jnp.abs(loss)
+    rounding = rounding_of(loss)
     shift, change = tree.sub((x, gradient), step.previous)
     secant = tree.root(tree.ratio(geometry.squared_dual_norm(change), geometry.squared_norm(shift)))
 
@@ -172,7 +177,7 @@ def backtrack(
         last = reversible_while(refused, retry, start, _MAX_BACKTRACKS + 1)
     else:
         last = lax.while_loop(refused, retry, start)
-    growth = jnp.where((last.repeats > 0) | (last.strain > 1), _STEADY_GROWTH, step.growth)
+    growth = jnp.where((last.repeats > 0) | (last.strain > 1), STEADY_GROWTH, step.growth)
     size = jnp.minimum(last.size / jnp.maximum(last.strain, 1 / growth), step.limit)
     new = step._replace(value=size, growth=growth, previous=(x, gradient))
     return new, last.state, last.verdicts, last.repeats

@@ -80,7 +80,9 @@ def _run_until(
         if tol is not None:
             new = _stopped_at_query(runner, new, tol)
         if old.history is not None:
-            value = problem.value(_vetted(runner, new).state.method.y)
+            value, size = problem.value(new.state.method.y), state.step_size
+            if isinstance(size, Hindsight):  # as `_vetted` would leave it
+                value = jnp.where(size.has_risen(value), size.accepted.loss, value)
             new = new._replace(history=old.history.at[old.steps].set(value))
         method = tree.where(is_finite, new.state.method, old.state.method)
         return new._replace(state=state._replace(method=method), frame=None)
