@@ -19,6 +19,11 @@ from jaxagd._core import machine
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 _PACKAGES = ("jaxagd", "jax", "numpy", "optax", "numba", "jaxopt", "scikit-learn", "skglm")
+FAMILY = {"GD": ja.gd(), "TO-AGD+": ja.to_agd_plus()} | {
+    f"{make.__name__}({restarts})": make(restarts)
+    for make in (ja.agd, ja.agd_plus)
+    for restarts in range(3)
+}
 
 
 def data_file(name: str) -> Path:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import peer_jax
-from common import markdown, publish
+from common import FAMILY, markdown, publish
 from jax.experimental import topologies
 
 import jaxagd as ja
@@ -93,7 +93,7 @@ def sweep_program(problem, method, record) -> tuple:
 
     def intercept(batch, _, planned, columns):
         assert planned.is_one_call
-        assert planned.has_quiet_column
+        assert batch.zero is not None
         steps = np.zeros(planned.slots, np.int32)
         raise _PlannedError(
             lambda *a: accelerator.advance(*a, planned.blocks),
@@ -106,7 +106,12 @@ def sweep_program(problem, method, record) -> tuple:
         mock.patch.object(job, "Program", intercept),
     ):
         try:
-            ja.sweep(problem, {"": method}, steps=STEPS, record=record)
+            ja.sweep(
+                problem,
+                method if isinstance(method, dict) else {"": method},
+                steps=STEPS,
+                record=record,
+            )
         except _PlannedError as found:
             return found.args
     raise AssertionError("The sweep made no program.")
@@ -130,7 +135,9 @@ def rows() -> list[list[str]]:
         "cycle": (
             ja.problems.cycle(),
             jnp.asarray,
-            plain | restarted | {"auto": ja.auto(), "Adam, 16 rates": adam},
+            plain
+            | restarted
+            | {"all eight of the family": FAMILY, "auto": ja.auto(), "Adam, 16 rates": adam},
         ),
         "simplex": (
             ja.problems.cycle(geometry=ja.geometry.simplex()),

@@ -4,9 +4,15 @@
 as optax transformations.
 """
 
-import sys as _sys
-
-from jaxagd import bounds, data, geometry, noise, optim, problems
+from jaxagd import (
+    _pickles,  # noqa: F401
+    bounds,
+    data,
+    geometry,
+    noise,
+    optim,
+    problems,
+)
 from jaxagd._core.version import __version__
 from jaxagd._methods.ac_sa import ac_sa
 from jaxagd._methods.adaptive import adaptive
@@ -20,21 +26,28 @@ from jaxagd._methods.from_optax import from_optax
 from jaxagd._methods.gd import gd
 from jaxagd._methods.mu_agd_plus import mu_agd_plus
 from jaxagd._methods.to_agd_plus import to_agd_plus
+from jaxagd._results.compare import Comparison
 from jaxagd._results.result import SweepResult, load
+from jaxagd._results.summary import Summary
 from jaxagd._run.simulate import Trajectory, simulate
 from jaxagd._run.status import Status
-from jaxagd._run.stepper import stepper
+from jaxagd._run.stepper import Stepper, StepperState, stepper
 from jaxagd._solve.solve import Solution, solve
-from jaxagd._sweep.grid import grid
+from jaxagd._sweep.grid import Grid, grid
 from jaxagd._sweep.sweep import sweep
 from jaxagd.problems._problem import Problem
 
 __all__ = [
+    "Comparison",
+    "Grid",
     "Method",
     "Problem",
     "Setting",
     "Solution",
     "Status",
+    "Stepper",
+    "StepperState",
+    "Summary",
     "SweepResult",
     "Trajectory",
     "__version__",
@@ -62,14 +75,3 @@ __all__ = [
     "sweep",
     "to_agd_plus",
 ]
-
-# Pickles of version 0.1 name these modules.
-for _old, _new in {
-    "_sweeps": "_results",
-    "_sweeps.result": "_results.result",
-    "_sweeps.summary": "_results.summary",
-    "_drivers": "_solve",
-    "_drivers.solve": "_solve.solve",
-    "_drivers.status": "_run.status",
-}.items():
-    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]

@@ -7,6 +7,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+import released_parts
 import released_program
 import second_release
 from helpers import ROOT
@@ -74,3 +75,43 @@ def test_a_state_of_auto_without_a_rate_continues():
     params, state = second_release.train(stored)
     assert state.iteration == 200
     assert_allclose(ja.optim.eval_params(state, params)["kernel"], second_release.TARGET, atol=0.01)
+
+
+def stored_parts(version):
+    return pickle.loads((STORED / f"parts-v{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("version", "index"),
+    [
+        pytest.param(version, index, marks=[] if index in (1, 4) else pytest.mark.slow)
+        for version, count in (("0.1", 4), ("0.2", 8))
+        for index in range(count)
+    ],
+)
+def test_pickled_parts_open_and_give_the_same_answer(version, index):
+    stored = stored_parts(version)
+    parts = pickle.loads(stored["parts"][index])
+    assert_allclose(released_parts.answer(*parts), stored["answers"][index], atol=1e-6)
+    built, again = released_parts.second_parts()[index][0], pickle.loads(pickle.dumps(parts[0]))
+    assert (type(again), again.optimal_value) == (type(built), built.optimal_value)
+
+
+def test_a_pickled_stepper_continues():
+    pickled, expected = stored_parts("0.2")["stepper"]
+    assert_allclose(released_parts.advanced(*pickle.loads(pickled)).y, expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["huber", "sparse", "squares", "adaptive", "interrupted"])
+def test_checkpoints_of_every_kind_of_part_resume(name):
+    shutil.copytree(STORED / "checkpoint-v2-parts" / name, "c")
+    name = "huber" if name == "interrupted" else name
+    stored, grown = (
+        stored_parts("0.2")["sweeps"][name],
+        released_parts.sweep(name, checkpoint="c", runs=3),
+    )
+    fresh = released_parts.sweep(name, runs=3)
+    assert_allclose(grown.values[:, :, :2], stored.values, rtol=1e-6)
+    assert_allclose(grown.values, fresh.values, rtol=1e-6)
+    assert_array_equal(grown.restart_steps, fresh.restart_steps)

@@ -14,7 +14,7 @@ from helpers import ROOT
 import jaxagd as ja
 
 LAYERS = [
-    {"__init__", "__main__"},
+    {"__init__", "__main__", "_pickles"},
     {"_cli"},
     {"_paper", "data"},
     {"_sweep"},

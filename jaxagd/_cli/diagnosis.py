@@ -4,14 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxagd._cli.design import EPS
 from jaxagd._cli.model import Model
-from jaxagd.geometry._base import Euclidean
-from jaxagd.geometry._box import Box
-from jaxagd.geometry._l1_penalty import L1Penalty
-from jaxagd.problems._problem import insight_into
 
 _TRUSTED = 1e-6
 _NEGLIGIBLE = 1e-11  # of the largest coefficient, in units in which all columns are alike
@@ -46,28 +43,27 @@ def _listed(names: np.ndarray) -> str:
 
 def _free(model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The weights that no bound or kink holds, and the slope of their penalty if it is known."""
-    geometry, x0 = model.problem.geometry, model.problem.x0
-    if isinstance(geometry, Box):
-        lower, upper = map(np.asarray, geometry.limits(x0))
-        return (lower < x) & (x < upper), 0 * x
-    if isinstance(geometry, L1Penalty):
-        weights = np.asarray(geometry.weights(x0))
-        return (x != 0) | (weights == 0), weights * np.sign(x)
-    return (np.ones_like(x, bool), 0 * x) if isinstance(geometry, Euclidean) else (x != 0, None)
+    geometry, point = model.problem.geometry, jnp.asarray(x, model.problem.x0.dtype)
+    free = geometry.free_coordinates_at(point)
+    if free is None:
+        return x != 0, None
+    slope = geometry.penalty_subgradient_at(point)
+    return np.asarray(free), 0 * x if slope is None else np.asarray(slope)
 
 
 def _study(
     model: Model, X: np.ndarray, x: np.ndarray, ridge: np.ndarray, eps: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns that are tied to others, and each coefficient's error by a Newton step."""
-    loss, (_, y, _, *extras) = insight_into(model.problem).loss, model.problem.args
+    terms = model.problem.terms  # type: ignore[attr-defined]
     entries, pull = _free(model, x)
     free: Any = entries.reshape(len(x), -1).any(1)
     tied, errors = np.zeros(len(x), bool), 0 * x
     if not free.any():
         return tied, errors
     slopes, shares = (
-        np.asarray(jax.jit(f)(X @ x, y, *extras[1:]), float) for f in (loss.slope, loss.curvature)
+        np.asarray(jax.jit(f)(X @ x, terms.y), float)
+        for f in (jax.vmap(terms.loss.slope), lambda *rows: terms.loss.row_curvatures(*rows))
     )
     root = np.vstack(
         [X[:, free] * np.sqrt(shares / len(X))[:, None], np.diag(np.sqrt(ridge[free]))]

@@ -32,7 +32,7 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     )
 
 
-def seldom(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+def when_on_cpu(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`when` on a CPU. Elsewhere a branch waits for the host, so `compute` runs every time."""
     return lax.platform_dependent(
         cpu=lambda: when(flag, compute, otherwise),

@@ -30,7 +30,8 @@ def fingerprint(jaxpr: Any) -> Hashable:
 
     def name(variable: Any) -> Hashable:
         if isinstance(variable, Literal):
-            return variable.aval, digest(variable.val)
+            value = np.asarray(variable.val)
+            return variable.aval, digest(value) if value.ndim else value.tobytes()
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     def equation(eqn: Any) -> Hashable:

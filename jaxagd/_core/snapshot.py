@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal, Var
 
 from jaxagd._core.fingerprint import fingerprint, literals
 from jaxagd._core.node import Node, Opaque, static
@@ -24,6 +25,7 @@ class _Program:
     places: tuple[int, ...]
     signature: Hashable
     output: Any
+    lifts_numbers: bool
     function: Callable = dataclasses.field(compare=False)
     examples: tuple = dataclasses.field(compare=False)
     jaxpr: Any = dataclasses.field(compare=False)
@@ -43,15 +45,23 @@ class Snapshot(Opaque):
         """For functions that capture nothing, or whose arguments are not yet known."""
         return cls((), functions)
 
+    @property
+    def is_taken(self) -> bool:
+        return all(isinstance(program, _Program) for program in self.programs)
+
     def beside(self, function: Callable) -> "Snapshot":
         return Snapshot(self.constants, (*self.programs, function))
 
-    def taken(self, *examples: PyTree) -> "Snapshot":
-        """The snapshot with its functions traced on arguments like these."""
+    def taken(self, *examples: PyTree, lifts_numbers: bool = False) -> "Snapshot":
+        """The snapshot with its functions traced on arguments like these.
+
+        With `lifts_numbers`, single numbers become arguments as captured arrays do. Functions that
+        differ only in those then share a program.
+        """
         pool, programs = list(self.constants), []
         for program in self.programs:
             if not isinstance(program, _Program):
-                program = _freeze(program, examples, pool)
+                program = _freeze(program, examples, pool, lifts_numbers)
             programs.append(program)
         return Snapshot(tuple(pool), tuple(programs))
 
@@ -66,7 +76,10 @@ class Snapshot(Opaque):
 
     def output_shapes(self, which: int = 0) -> PyTree:
         program: Any = self.programs[which]
-        return program.output.unflatten(variable.aval for variable in program.jaxpr.outvars)
+        avals = (variable.aval for variable in program.jaxpr.outvars)
+        return program.output.unflatten(
+            jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in avals
+        )
 
     def __call__(self, *arguments: PyTree, which: int = 0) -> PyTree:
         program = self.programs[which]
@@ -76,14 +89,24 @@ class Snapshot(Opaque):
         constants = [self.constants[place] for place in program.places]
         if _signature(arguments) != program.signature:
             jaxpr, constants, output = _retrace(program, constants, arguments)
-        return output.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+        captured, numbers = constants[: len(jaxpr.constvars)], constants[len(jaxpr.constvars) :]
+        leaves = jax.tree.leaves(arguments)
+        return output.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *numbers, *leaves))
 
 
-def snapshots_taken(node: Node, **examples: tuple) -> Any:
-    """A copy of `node` in which each named field is a snapshot, taken on the given arguments."""
-    fields = {name: getattr(node, name) for name in examples}
-    taken = {name: field.taken(*examples[name]) for name, field in fields.items() if field}
-    return dataclasses.replace(node, **taken)  # type: ignore[type-var]
+class HoldsFunctions:
+    """For a node whose fields are snapshots of a user's functions."""
+
+    def traced_on(self: Any, **examples: tuple) -> Any:
+        """A copy in which each named field has been traced on the given arguments."""
+        fields = {name: getattr(self, name) for name in examples}
+        taken = {name: field.taken(*examples[name]) for name, field in fields.items() if field}
+        return dataclasses.replace(self, **taken)
+
+    def __setstate__(self, state: dict) -> None:
+        for name, value in state.items():
+            is_bare = callable(value) and not isinstance(value, Node)  # in a pickle of version 0.1
+            vars(self)[name] = Snapshot.live(value) if is_bare else value
 
 
 def _signature(arguments: PyTree) -> Hashable:
@@ -92,10 +115,29 @@ def _signature(arguments: PyTree) -> Hashable:
     return structure, tuple((t.shape, t.dtype, t.sharding, t.manual_axis_type) for t in types)
 
 
-def _trace(function: Callable, arguments: Sequence[PyTree]) -> tuple[Any, list, Any]:
+def _trace(
+    function: Callable, arguments: Sequence[PyTree], lifts_numbers: bool
+) -> tuple[Any, list, Any]:
     # The lambda is new, so JAX cannot answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    return closed.jaxpr, list(closed.consts), jax.tree.structure(shapes)
+    jaxpr, numbers = _with_numbers_as_inputs(closed.jaxpr) if lifts_numbers else (closed.jaxpr, [])
+    return jaxpr, [*closed.consts, *numbers], jax.tree.structure(shapes)
+
+
+def _with_numbers_as_inputs(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
+    inputs, numbers = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape:
+            return atom
+        inputs.append(Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        return inputs[-1]
+
+    eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
+    outvars, names = list(map(lifted, jaxpr.outvars)), jaxpr.debug_info.with_unknown_names()
+    invars = [*inputs, *jaxpr.invars]
+    return jaxpr.replace(invars=invars, eqns=eqns, outvars=outvars, debug_info=names), numbers
 
 
 def _is_same(left: Any, right: Any) -> bool:
@@ -107,8 +149,8 @@ def _place(constant: Any, pool: Sequence) -> int | None:
     return next((index for index, known in enumerate(pool) if _is_same(constant, known)), None)
 
 
-def _freeze(function: Callable, examples: tuple, pool: list) -> _Program:
-    jaxpr, constants, output = _trace(function, examples)
+def _freeze(function: Callable, examples: tuple, pool: list, lifts_numbers: bool) -> _Program:
+    jaxpr, constants, output = _trace(function, examples, lifts_numbers)
     places, earlier = [], list(pool)
     for constant in constants:
         place = _place(constant, earlier)
@@ -118,12 +160,12 @@ def _freeze(function: Callable, examples: tuple, pool: list) -> _Program:
         places.append(place)
     shapes = jax.tree.map(jax.typeof, examples)
     key, signature = fingerprint(jaxpr), _signature(examples)
-    return _Program(key, tuple(places), signature, output, function, shapes, jaxpr)
+    return _Program(key, tuple(places), signature, output, lifts_numbers, function, shapes, jaxpr)
 
 
 def _retrace(program: _Program, kept: list, arguments: tuple) -> tuple[Any, list, Any]:
     """For other shapes, such as a minibatch: a new trace, given the constants that were kept."""
-    unchanged, today, _ = _trace(program.function, program.examples)
+    unchanged, today, _ = _trace(program.function, program.examples, program.lifts_numbers)
     if list(map(np.shape, today)) != list(map(np.shape, kept)) or not np.array_equal(
         literals(unchanged), literals(program.jaxpr), equal_nan=True
     ):
@@ -132,7 +174,7 @@ def _retrace(program: _Program, kept: list, arguments: tuple) -> tuple[Any, list
             "built, and the function must now be traced again. Build a new Problem, or pass the "
             "value through args."
         )
-    jaxpr, constants, output = _trace(program.function, arguments)
+    jaxpr, constants, output = _trace(program.function, arguments, program.lifts_numbers)
 
     def as_kept(index: int, constant: Any) -> Any:
         in_order = len(constants) == len(kept) and np.shape(constant) == np.shape(kept[index])

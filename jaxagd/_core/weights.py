@@ -64,6 +64,25 @@ class FixedHorizon(Weights):
         return Weight(value, k * value)
 
 
+class Zero(Weights):
+    """With no weight on any gradient, AGD queries its last answer, and so is gradient descent."""
+
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
+        return Weight(jnp.zeros_like(k), jnp.ones_like(k))
+
+
+class OneOf(Weights):
+    """The option with this number, which may differ between the runs of a batch."""
+
+    options: tuple[Weights, ...]
+    number: Scalar
+
+    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
+        options = [weights.at(k, previous_total, horizon) for weights in self.options]
+        number = jnp.asarray(self.number, jnp.int32)
+        return jax.tree.map(lambda *values: jax.lax.select_n(number, *values), *options)
+
+
 class FromFunction(Weights):
     fn: Callable[[Array], Scalar] = static()
 

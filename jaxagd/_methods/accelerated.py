@@ -27,6 +27,16 @@ class AcceleratedState(NamedTuple):
         return AcceleratedState(y, dual, optax.safe_increment(self.count), weight.total)
 
 
+class Step(NamedTuple):
+    """What is known at step k, once its gradient has come."""
+
+    previous_y: PyTree
+    x: PyTree
+    gradient: PyTree
+    dual: PyTree  # z_k
+    share: Array  # θ_k
+
+
 class Accelerated(Method):
     weights: Weights
 
@@ -41,6 +51,22 @@ class Accelerated(Method):
     def query(self, state: AcceleratedState, setting: Setting, phase: int) -> PyTree:
         share = self.next_weight(state, setting).share
         return tree.mix(state.y, setting.geometry.to_primal(state.dual), share)
+
+    def update(
+        self, state: AcceleratedState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
+    ) -> AcceleratedState:
+        weight, dual = self.next_weight(state, setting), self.dual_step(state, gradient, setting)
+        step = Step(state.y, x, gradient, dual, weight.share)
+        return state.advanced(self.answer(step, setting), dual, weight)
+
+    def answer(self, step: Step, setting: Setting) -> PyTree:
+        """y_k, which is all that tells AGD from AGD+."""
+        raise NotImplementedError
+
+    def dual_point_and_weight_sum(
+        self, state: AcceleratedState, setting: Setting
+    ) -> tuple[PyTree, Array]:
+        return state.dual, state.total_weight
 
     def dual_step(self, state: AcceleratedState, gradient: PyTree, setting: Setting) -> PyTree:
         """z_{k−1} − a_k·gradient."""

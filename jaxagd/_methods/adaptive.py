@@ -5,7 +5,7 @@ benchmarks/training.py.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,12 @@ import optax
 from jax import Array, lax
 
 from jaxagd._core import checks, tree
-from jaxagd._core.branch import seldom, when
+from jaxagd._core.branch import when, when_on_cpu
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._methods.base import OwnRate, Setting
+from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.eigenbasis import Basis
 from jaxagd.geometry import Geometry
-from jaxagd.geometry._base import Euclidean
-from jaxagd.geometry._box import Box
-from jaxagd.geometry._l1_penalty import L1Penalty
+from jaxagd.geometry._base import is_plain
 
 _FIRST_DISTANCE = 1e-5
 _STEP = 0.4  # of the distance
@@ -60,11 +58,12 @@ class AdaptiveState(NamedTuple):
     descent: Array  # the same mean of ⟨g, step⟩
 
 
-class Adaptive(OwnRate):
+class Adaptive(Method):
     weight_decay: PyTree = None  # a number, or one for each leaf
+    sizes_its_own_steps: ClassVar[bool] = True
 
     def init(self, x0: PyTree, setting: Setting) -> AdaptiveState:
-        zero, rotates = jnp.zeros((), tree.dtype(x0)), isinstance(setting.geometry, Euclidean)
+        zero, rotates = jnp.zeros((), tree.dtype(x0)), is_plain(setting.geometry)
         parts = tuple(
             Part(zero + _FIRST_DISTANCE, zero, zero, Basis.of(leaf) if rotates else None)
             for leaf in jax.tree.leaves(x0)
@@ -105,7 +104,7 @@ class Adaptive(OwnRate):
             start = jax.tree.map(
                 lambda z, rate, pull: tree.add_scaled(z, -rate, pull), start, rates, decay
             )
-        if isinstance(setting.geometry, Euclidean):
+        if is_plain(setting.geometry):
             z, push = tree.sub(start, move), gradient
         else:
             deviations = jax.tree.map(tree.root, variances)
@@ -123,7 +122,10 @@ class Adaptive(OwnRate):
             z=z, travel=tree.add_scaled(state.travel, 1, move), parts=tuple(parts)
         )
 
-    def held_back(self, state: AdaptiveState, drift: PyTree) -> AdaptiveState:
+    def dual_point_and_weight_sum(self, state: AdaptiveState, setting: Setting) -> tuple:
+        return setting.geometry.to_dual(state.z), state.total_weight
+
+    def state_after_outside_move(self, state: AdaptiveState, drift: PyTree) -> AdaptiveState:
         """Travel that a clip undid must not count, or the steps would grow without end."""
 
         def forget(part: Part, travel: Array, lead: Array, pull: Array) -> Array:
@@ -152,10 +154,6 @@ def _each(change_basis: Any, state: AdaptiveState, arrays: PyTree) -> PyTree:
     return _per_leaf((change_basis(p.basis, a) if p.basis else a for p, a in pairs), state)
 
 
-def _is_separable(geometry: Geometry) -> bool:
-    return isinstance(geometry, Euclidean | Box | L1Penalty)
-
-
 def _rates(state: AdaptiveState, setting: Setting) -> PyTree:
     return _per_leaf((_STEP * setting.step_size * part.distance for part in state.parts), state)
 
@@ -173,7 +171,7 @@ def _normalised(gradient: Array, variance: Array) -> Array:
 
 def _variances(state: AdaptiveState, geometry: Geometry) -> PyTree:
     """A set that ties the entries together needs one scale for all, or its projection is wrong."""
-    if not _is_separable(geometry):
+    if not geometry.is_separable_by_coordinate:
         return tree.spread(tree.total(lambda v: v, state.variance) / tree.size(state.z), state.z)
     pairs = zip(state.parts, jax.tree.leaves(state.variance), strict=True)
     return _per_leaf((tree.shift(v, p.floor**2) if p.basis else v for p, v in pairs), state)
@@ -185,19 +183,11 @@ def _constrained(
     steps = jax.tree.map(
         lambda rate, deviation: tree.like(tree.ratio(rate, deviation), deviation), rates, deviations
     )
-    if not _is_separable(geometry):
+    if not geometry.is_separable_by_coordinate:
         return geometry.descend(z, gradient, tree.largest(steps))
-    if isinstance(geometry, L1Penalty):
-        weights = geometry.weights(z)
-        # Where no gradient has come, only the penalty pulls.
-        pulls = jax.tree.map(
-            lambda w, s, r: jnp.where((s == 0) & (w > 0), tree.like(r, w), w * s),
-            weights,
-            steps,
-            rates,
-        )
-        geometry = L1Penalty(pulls)
-    return geometry.prox(tree.sub(z, move), 1.0)
+    # Where no gradient has come, only the penalty pulls.
+    steps = jax.tree.map(lambda s, rate: jnp.where(s == 0, tree.like(rate, s), s), steps, rates)
+    return geometry.prox_with_coordinate_scales(tree.sub(z, move), steps)
 
 
 def _turned(state: AdaptiveState, gradient: PyTree) -> AdaptiveState:
@@ -224,7 +214,7 @@ def _reviewed(
     kept = (jnp.stack([distances, floors]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
     review = functools.partial(_review, state, gradient, rotated, setting)
-    numbers, stray, descent = seldom(is_due, review, kept)
+    numbers, stray, descent = when_on_cpu(is_due, review, kept)
     parts = (
         part._replace(distance=distance, floor=floor)
         for part, distance, floor in zip(state.parts, *numbers, strict=True)
@@ -245,7 +235,7 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     mass = sums(lambda s: s, deviations)
     whole = _distance(progress.sum(), reach.sum(), mass.sum())
     own = _distance(progress, reach, mass)
-    apart = _MOST_APART if _is_separable(setting.geometry) else 1
+    apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
     estimate = jnp.clip(own, whole / apart, whole * apart) * boost
     distances = jnp.clip(estimate, old, _MOST_GROWTH * old)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import resolve
-from jaxagd._methods.accelerated import Accelerated, AcceleratedState
+from jaxagd._methods.accelerated import Accelerated, Step
 from jaxagd._methods.base import Method, Setting, require_euclidean
 from jaxagd._methods.restart import with_restarts
 from jaxagd.geometry import Geometry
@@ -16,12 +16,8 @@ from jaxagd.geometry import Geometry
 class Agd(Accelerated):
     ends_with_prox: ClassVar[bool] = True
 
-    def update(
-        self, state: AcceleratedState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
-    ) -> AcceleratedState:
-        y = setting.geometry.descend(x, gradient, setting.step_size)
-        dual = self.dual_step(state, gradient, setting)
-        return state.advanced(y, dual, self.next_weight(state, setting))
+    def answer(self, step: Step, setting: Setting) -> PyTree:
+        return setting.geometry.descend(step.x, step.gradient, setting.step_size)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         require_euclidean("agd", geometry, "its y_k is a projected gradient step")

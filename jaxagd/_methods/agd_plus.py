@@ -7,18 +7,14 @@ from jax import Array
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import resolve
-from jaxagd._methods.accelerated import Accelerated, AcceleratedState
+from jaxagd._methods.accelerated import Accelerated, Step
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.restart import with_restarts
 
 
 class AgdPlus(Accelerated):
-    def update(
-        self, state: AcceleratedState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
-    ) -> AcceleratedState:
-        weight, dual = self.next_weight(state, setting), self.dual_step(state, gradient, setting)
-        y = tree.mix(state.y, setting.geometry.to_primal(dual), weight.share)
-        return state.advanced(y, dual, weight)
+    def answer(self, step: Step, setting: Setting) -> PyTree:
+        return tree.mix(step.previous_y, setting.geometry.to_primal(step.dual), step.share)
 
 
 def agd_plus(restarts: int = 0, weights: str | Callable[[Array], Scalar] = "linear") -> Method:

@@ -9,6 +9,7 @@ from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting, require_euclidean
 from jaxagd.geometry import Geometry
+from jaxagd.noise._base import Noise, Objective
 
 
 class AgnesState(NamedTuple):
@@ -34,6 +35,12 @@ class Agnes(Method):
         y = setting.geometry.descend(x, gradient, setting.step_size / (1 + 2 * noise))
         lead = tree.add_scaled(state.lead, 1 / (1 + noise), tree.sub(y, x))
         return AgnesState(y, tree.scale(state.steps / (state.steps + 5), lead), state.steps + 1)
+
+    def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> Method:
+        if self.level is not None:
+            return self
+        level = None if noise is None else noise.level_relative_to_gradient()
+        return Agnes(0.0 if level is None else level)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         require_euclidean("agnes", geometry, "its y_k is a projected gradient step")

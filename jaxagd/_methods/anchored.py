@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxagd._core import tree
+from jaxagd._core.branch import when
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting
+from jaxagd.noise._base import ExactGradient
 
 
 class AnchoredState(NamedTuple):
@@ -40,7 +42,12 @@ class AnchoredMomentum(Method):
         moved = state._replace(dual=dual)
         return moved._replace(y=self.query(moved, setting, phase))
 
-    def anchored(self, state: AnchoredState, gradient: PyTree, setting: Setting) -> AnchoredState:
+    def observe_exact_gradient(
+        self, state: AnchoredState, exact: ExactGradient, setting: Setting
+    ) -> AnchoredState:
+        return when(exact.is_new, lambda: self._anchored(state, exact.value, setting), state)
+
+    def _anchored(self, state: AnchoredState, gradient: PyTree, setting: Setting) -> AnchoredState:
         """The state once the anchor has moved to y, where the full gradient is as given."""
         geometry, y = setting.geometry, state.y
         ahead = geometry.to_primal(state.dual)
@@ -57,3 +64,6 @@ class AnchoredMomentum(Method):
 
     def weight(self, state: AnchoredState, setting: Setting) -> Array:
         return state.gain
+
+    def dual_point_and_weight_sum(self, state: AnchoredState, setting: Setting) -> tuple:
+        return state.dual, None

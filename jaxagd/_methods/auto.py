@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
+from jaxagd._methods.anchored import AnchoredMomentum
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.momentum import Momentum, RestartedMomentum
-from jaxagd.geometry._base import Euclidean
+from jaxagd.noise._base import Noise, Objective
 
 # Noise alone may carry the iterates this share of the distance travelled. Above 1, the distance
 # would feed on its own noise.
@@ -22,9 +23,11 @@ _SIGNIFICANCE = 4.0  # standard deviations
 # As a share of the steps. Near a boundary a short average looks bad, and would stay short.
 _LEAST_WINDOW = 0.2
 _ROUNDING = 4.0  # machine epsilons
-_SWOLLEN = 9.0  # ‖g‖² over ‖g₁‖²
+_MOST_GRADIENT_GROWTH = 9.0  # ‖g‖² over ‖g₁‖²
 _RECENT = 0.25  # the share of the steps that the means in `Scales` remember
-_STRAYED = 4.0  # a restart needs v twice as far from the answer as noise alone would take it
+_LEAST_RESTART_SPREAD = (
+    4.0  # a restart needs v twice as far from the answer as noise alone would take it
+)
 
 
 class Average(NamedTuple):
@@ -58,6 +61,7 @@ class Auto(Method):
     needs_variance: ClassVar[bool] = True
     trusts_variance: ClassVar[bool] = False
     ends_with_prox: ClassVar[bool] = True
+    needs_cautious_step_size: ClassVar[bool] = True
 
     def init(self, x0: PyTree, setting: Setting) -> AutoState:
         zero, momentum = jnp.zeros((), tree.dtype(x0)), RestartedMomentum().init(x0, setting)
@@ -77,7 +81,7 @@ class Auto(Method):
         first_gain = jnp.maximum(1 - tree.ratio(variance, slope), _LEAST_FIRST_GAIN)
         old = state.momentum._replace(gain=jnp.where(steps == 1, first_gain, state.momentum.gain))
         momentum, climb = RestartedMomentum().accelerate(old, x, gradient, setting)
-        if geometry.norm == "l2" and not isinstance(geometry, Euclidean):
+        if geometry.norm == "l2" and not geometry.leaves_points_unconstrained:
             momentum = momentum._replace(y=_unbiased(old, momentum, setting))
         average, y = _averaged(state, x, gradient, momentum.y, old.gain, setting)
 
@@ -86,11 +90,13 @@ class Auto(Method):
         means = tree.mix(before, (spread, average.walk), jnp.minimum(share, 1))
         scales = Scales(state.scales.origin, slope, *means)
         gain = _capped(momentum.gain, y, scales, steps, setting)
-        gain = _steadied(gain, energy, scales, setting)
+        gain = _cut_while_gradients_grow(gain, energy, scales, setting)
 
         move = tree.squared_norm(tree.sub(momentum.y, old.y))
         climb_noise = setting.step_size * tree.root(variance / tree.size(x) * move)
-        overshot = (climb > _SIGNIFICANCE * climb_noise) & (spread >= _STRAYED * average.walk)
+        overshot = (climb > _SIGNIFICANCE * climb_noise) & (
+            spread >= _LEAST_RESTART_SPREAD * average.walk
+        )
         fresh = self.init(momentum.y, setting)
         y, momentum, average = tree.where(
             overshot, (fresh.y, fresh.momentum, fresh.average), (y, momentum, average)
@@ -103,6 +109,15 @@ class Auto(Method):
 
     def weight(self, state: AutoState, setting: Setting) -> Array:
         return state.momentum.gain
+
+    def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> Method:
+        chance = None if noise is None else noise.chance_of_exact_gradient(problem)
+        return (
+            super().adapted_to_noise(noise, problem) if chance is None else AnchoredMomentum(chance)
+        )
+
+    def dual_point_and_weight_sum(self, state: AutoState, setting: Setting) -> tuple:
+        return state.momentum.dual, None
 
 
 def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: Setting) -> Array:
@@ -121,7 +136,9 @@ def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: 
     return jnp.where(gain * wander > reach, tree.ratio(reach, wander), gain)
 
 
-def _steadied(gain: Array, energy: Array, scales: Scales, setting: Setting) -> Array:
+def _cut_while_gradients_grow(
+    gain: Array, energy: Array, scales: Scales, setting: Setting
+) -> Array:
     """The gain, cut while gradients are far above the first, as under multiplicative noise.
 
     The cut acts on the next gradient, so it biases nothing.
@@ -132,8 +149,10 @@ def _steadied(gain: Array, energy: Array, scales: Scales, setting: Setting) -> A
         usual += tree.ratio(
             geometry.squared_norm(tree.sub(pulled, scales.origin)), setting.step_size**2
         )
-    is_swollen = (energy > _SWOLLEN * usual) & (setting.variance > 0) & (usual > 0)
-    return jnp.where(is_swollen, jnp.minimum(gain, tree.ratio(_SWOLLEN * usual, energy)), gain)
+    has_grown = (energy > _MOST_GRADIENT_GROWTH * usual) & (setting.variance > 0) & (usual > 0)
+    return jnp.where(
+        has_grown, jnp.minimum(gain, tree.ratio(_MOST_GRADIENT_GROWTH * usual, energy)), gain
+    )
 
 
 def _unbiased(old: Momentum, new: Momentum, setting: Setting) -> PyTree:

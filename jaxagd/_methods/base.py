@@ -1,5 +1,6 @@
 """What drivers ask of a method, and what they tell it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree
 from jaxagd.geometry import Geometry
+from jaxagd.noise._base import ExactGradient, Noise, Objective
 
 MAX_RESTARTS = 2
 NEVER = -1
@@ -48,6 +50,10 @@ class Method(Node):
     trusts_variance: ClassVar[bool] = True
     #: Whether the answer comes straight from a projection or proximal map, not from an average.
     ends_with_prox: ClassVar[bool] = False
+    #: Whether it needs no L. Runs then give it a `step_size` of 1.
+    sizes_its_own_steps: ClassVar[bool] = False
+    #: Whether an estimated step size may grow only while the gradient stands clear of its noise.
+    needs_cautious_step_size: ClassVar[bool] = False
 
     def init(self, x0: PyTree, setting: Setting) -> Any:
         """The state before the first step. The first query must be x0."""
@@ -76,9 +82,36 @@ class Method(Node):
         """a_k of the next step, in units of the step size, for logging."""
         return jnp.ones_like(setting.step_size)
 
+    def dual_point_and_weight_sum(self, state: Any, setting: Setting) -> tuple[PyTree, Any]:
+        """z and A, as `stepper` shows them. Each is None if the method has none."""
+        return None, None
 
-class OwnRate(Method):
-    """A method that sizes its own steps. Runs give it a `step_size` of 1, and look for no L."""
+    def prepared_for_problem(self, problem: Objective) -> "Method":
+        """The method with whatever it computes once for a problem, before any run."""
+        return self
+
+    def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> "Method":
+        """The method to run under this model. None stands for exact gradients."""
+        return self.without_noise() if noise is None else self
+
+    def bound_to_run(self, objective: Callable[[PyTree], Array], key: Array) -> "Method":
+        """The method that steps in one run, if it needs the value of f or a key of its own."""
+        return self
+
+    def observe_exact_gradient(self, state: Any, exact: ExactGradient, setting: Setting) -> Any:
+        """The state before a step, where the noise model may have taken a full gradient at y."""
+        return state
+
+    def state_after_outside_move(self, state: Any, drift: PyTree) -> Any:
+        """In `optim`, the state once something else has moved the parameters by `drift`.
+
+        Its points are moved along afterwards.
+        """
+        return state
+
+    def gradients_taken_inside(self, state: Any) -> Array | None:
+        """The evaluations of `objective` so far, such as a line search's, for the run's cost."""
+        return None
 
 
 def require_euclidean(name: str, geometry: Geometry, reason: str) -> None:

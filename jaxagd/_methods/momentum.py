@@ -50,3 +50,6 @@ class RestartedMomentum(Method):
 
     def weight(self, state: Momentum, setting: Setting) -> Array:
         return state.gain
+
+    def dual_point_and_weight_sum(self, state: Momentum, setting: Setting) -> tuple:
+        return state.dual, None

@@ -65,6 +65,11 @@ class MuAgdPlus(Method):
         count = optax.safe_increment(state.count)
         return MuState(y, centre, scale, inverse_total, self._power_sum(state, setting), count)
 
+    def dual_point_and_weight_sum(self, state: MuState, setting: Setting) -> tuple:
+        """A_k overflows in a long run, and is then infinite."""
+        v = setting.geometry.prox(state.centre, state.prox_scale)
+        return setting.geometry.to_dual(v), jnp.where(state.count == 0, 0, 1 / state.inverse_total)
+
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         require_euclidean("mu_agd_plus", geometry, "it uses strong convexity in the l2 norm")
         if not checks.is_traced(strong_convexity) and not strong_convexity > 0:

@@ -3,27 +3,16 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._core.weights import Constant, InverseSqrt, Weight, Weights
+from jaxagd._core.tree import PyTree
+from jaxagd._core.weights import Constant, InverseSqrt, OneOf
 from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.base import MAX_RESTARTS, NEVER, Method, Setting
 from jaxagd.geometry import Geometry
-
-
-class Staged(Weights):
-    first: Weights
-    stage: Array
-
-    def at(self, k: Array, previous_total: Array, horizon: Scalar | None) -> Weight:
-        stages = (self.first, Constant(), InverseSqrt())
-        options = [weights.at(k, previous_total, horizon) for weights in stages]
-        return jax.tree.map(lambda *values: lax.select_n(self.stage, *values), *options)
 
 
 class RestartState(NamedTuple):
@@ -62,9 +51,8 @@ class Restarted(Method):
         kept = (state.inner, state.gradient_sum, state.noise_sum)
         fresh = (self.inner.init(state.y, setting), *tree.zeros_like(kept[1:]))
         inner, gradient_sum, noise_sum = tree.where(state.reset_due, fresh, kept)
-        method = dataclasses.replace(
-            self.inner, weights=Staged(self.inner.weights, state.slowdowns)
-        )
+        weights = OneOf((self.inner.weights, Constant(), InverseSqrt()), state.slowdowns)
+        method = dataclasses.replace(self.inner, weights=weights)
         return method, state._replace(inner=inner, gradient_sum=gradient_sum, noise_sum=noise_sum)
 
     def query(self, state: RestartState, setting: Setting, phase: int) -> PyTree:
@@ -81,19 +69,13 @@ class Restarted(Method):
         weight = method.weight(state.inner, setting)
         gradient_sum = tree.add_scaled(state.gradient_sum, weight, gradient)
         noise_sum = state.noise_sum + weight**2 * setting.variance
-        drowned = setting.geometry.squared_dual_norm(gradient_sum) <= noise_sum
-        fires = drowned & (noise_sum > 0) & (state.slowdowns < self.restarts)
-        return RestartState(
-            inner,
-            gradient_sum,
-            noise_sum,
-            slowdowns=jnp.where(fires, state.slowdowns + 1, state.slowdowns),
-            first_length=jnp.where(fires & (state.slowdowns == 0), inner.count, state.first_length),
-            second_length=jnp.where(
-                fires & (state.slowdowns == 1), inner.count, state.second_length
-            ),
-            reset_due=fires,
+        is_noise = setting.geometry.squared_dual_norm(gradient_sum) <= noise_sum
+        fires = is_noise & (noise_sum > 0) & (state.slowdowns < self.restarts)
+        stages = (state.slowdowns, state.first_length, state.second_length)
+        stages = lax.cond(
+            fires, _next_stage, _same_stage, *tree.varying((stages, inner.count), fires)
         )
+        return RestartState(inner, gradient_sum, noise_sum, *stages, reset_due=fires)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         self.inner.check(geometry, strong_convexity, steps)
@@ -108,6 +90,24 @@ class Restarted(Method):
     def weight(self, state: RestartState, setting: Setting) -> Array:
         method, state = self._resume(state, setting)
         return method.weight(state.inner, setting)
+
+    def dual_point_and_weight_sum(self, state: RestartState, setting: Setting) -> tuple:
+        method, state = self._resume(state, setting)
+        return method.dual_point_and_weight_sum(state.inner, setting)
+
+
+def _next_stage(stages: tuple, length: Array) -> tuple:
+    """The slow-downs so far and the first two stages' lengths, once a stage this long has ended."""
+    slowdowns, first_length, second_length = stages
+    return (
+        slowdowns + 1,
+        jnp.where(slowdowns == 0, length, first_length),
+        jnp.where(slowdowns == 1, length, second_length),
+    )
+
+
+def _same_stage(stages: tuple, length: Array) -> tuple:
+    return stages
 
 
 def with_restarts(method: Accelerated, restarts: int) -> Method:

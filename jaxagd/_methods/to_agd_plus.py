@@ -1,6 +1,6 @@
 """AGD+ with the step that is best in theory for a known horizon."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,6 @@ from jax import Array
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._core.weights import Linear
-from jaxagd._methods.accelerated import Accelerated, AcceleratedState
 from jaxagd._methods.agd_plus import AgdPlus
 from jaxagd._methods.base import Method, Setting
 
@@ -16,7 +15,7 @@ _EXACT_TERMS = 256  # The rest of a sum of powers is then right to rounding.
 
 
 class CappedState(NamedTuple):
-    inner: AcceleratedState
+    inner: Any
     max_step_size: Array
 
     @property
@@ -64,7 +63,7 @@ def _power_sum(power: Scalar, last: Array) -> Array:
 
 
 class ToAgdPlus(Method):
-    inner: Accelerated
+    inner: Method
 
     def init(self, x0: PyTree, setting: Setting) -> CappedState:
         return self.capped(x0, setting, extent(x0, setting), weighted_noise(x0, setting))
@@ -88,9 +87,15 @@ class ToAgdPlus(Method):
     def without_noise(self) -> Method:
         return self.inner
 
+    def _shrinkage(self, state: CappedState, setting: Setting) -> Array:
+        return tree.ratio(self._step_size(state, setting), setting.step_size)
+
     def weight(self, state: CappedState, setting: Setting) -> Array:
-        shrinkage = tree.ratio(self._step_size(state, setting), setting.step_size)
-        return shrinkage * self.inner.weight(state.inner, setting)
+        return self._shrinkage(state, setting) * self.inner.weight(state.inner, setting)
+
+    def dual_point_and_weight_sum(self, state: CappedState, setting: Setting) -> tuple:
+        dual, total = self.inner.dual_point_and_weight_sum(state.inner, setting)
+        return dual, self._shrinkage(state, setting) * total
 
 
 def to_agd_plus() -> Method:

@@ -48,7 +48,7 @@ class Stretch(NamedTuple):
     state: RunState
     answer: PyTree  # at the last recorded step of the last block
     readings: Reading
-    work: Any  # `RunState.extra_work` at each record
+    work: Any  # `Runner.extra_work` at each record
 
 
 def plan_blocks(record: np.ndarray, x: PyTree) -> Blocks:
@@ -78,7 +78,7 @@ def _run_block(runner: Runner, state: RunState, key: Array, done: Array, length:
         def step(state: RunState, inputs: tuple) -> tuple[RunState, tuple]:
             state = take_step(runner, state, *inputs, key)
             state = jax.tree.map(_fence, state) if fenced else state
-            return state, (state.method.y, state.extra_work)
+            return state, (state.method.y, runner.extra_work(state))
 
         unroll = next((n for n in range(most_unrolled, 3, -1) if length % n == 0), most_unrolled)
         return lax.scan(step, state, (steps, samples), unroll=unroll)
@@ -117,7 +117,7 @@ def run_blocks(
 
     def blank(rows: int) -> tuple:
         answers = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), state.method.y)
-        work = jax.tree.map(lambda a: jnp.zeros(rows, a.dtype), state.extra_work)
+        work = jax.tree.map(lambda a: jnp.zeros(rows, a.dtype), runner.extra_work(state))
         return tree.varying((tree.zeros_like(jax.eval_shape(keep, answers)), work), state)
 
     def run_block(carry: tuple, done: Array) -> tuple[tuple, None]:
@@ -148,5 +148,5 @@ def run_blocks(
 
 def restart_steps(runner: Runner, state: RunState) -> Array:
     """Without those that came after the last step, in the rest of its block."""
-    steps = runner.rule.restart_steps(state.method)
+    steps = runner.method.restart_steps(state.method)
     return jnp.where(steps > runner.horizon, -1, steps)

@@ -14,10 +14,11 @@ from jaxagd._core import checks
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method
-from jaxagd._run import scan
+from jaxagd._run import divergence, scan
 from jaxagd._run.keys import words_of_run
+from jaxagd._run.prepare import checked_runner
 from jaxagd._run.record import Metrics, checked_metrics, recorded_steps
-from jaxagd._run.runner import Runner, checked_runner
+from jaxagd._run.runner import Runner
 from jaxagd._run.status import StatusField, judged
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
@@ -96,7 +97,9 @@ def _simulate(
     key = as_key(key_words)
     start = runner.init(key)
     end = scan.run_blocks(runner, metrics, start, key, jnp.int32(0), record, blocks)
-    ceiling = runner.ceiling(runner.setting(start, 1).step_size, key)
-    values, status = judged(end.readings.value, jnp.where(runner.has_nan, -jnp.inf, ceiling))
+    ceiling = divergence.ceiling(runner, divergence.first_step_size(runner, start, key), key)
+    values, status = judged(
+        end.readings.value, jnp.where(divergence.has_nan(runner), -jnp.inf, ceiling)
+    )
     restart_steps = scan.restart_steps(runner, end.state)
     return Trajectory(record, values, end.readings.metrics, end.answer, restart_steps, status)

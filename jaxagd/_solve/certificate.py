@@ -1,25 +1,20 @@
 """How far a feasible point can be from optimal, judged from one exact gradient."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
-from jaxagd.geometry._base import Euclidean, Geometry
-from jaxagd.geometry._l1_penalty import L1Penalty
-from jaxagd.geometry._metric import Metric
-from jaxagd.problems._problem import Problem, insight_into
+from jaxagd.geometry._base import Geometry, has_euclidean_prox
+from jaxagd.problems._problem import Problem
 
 
 def certificate(problem: Problem, x: PyTree, gradient: PyTree) -> Array:
     """An upper bound on f(x) − f*, or infinity. Each candidate minimises a lower model of f."""
-    geometry = problem.geometry
-    bounds = [_over_set(geometry, x, gradient), _by_curvature(problem, x, gradient)]
-    if isinstance(geometry, L1Penalty) and insight_into(problem).loss is not None:
-        bounds.append(_over_level_set(problem, geometry, x, gradient))
-    stacked = jnp.stack([jnp.asarray(bound, tree.dtype(x)) for bound in bounds])
-    return jnp.maximum(jnp.min(jnp.where(jnp.isnan(stacked), jnp.inf, stacked)), 0)
+    bounds = [bound(problem, x, gradient) for bound in (_over_set, _by_curvature, _over_level_set)]
+    return jnp.maximum(functools.reduce(jnp.fmin, bounds, jnp.asarray(jnp.inf, tree.dtype(x))), 0)
 
 
 def _with_rounding(*terms: Array) -> Array:
@@ -28,19 +23,19 @@ def _with_rounding(*terms: Array) -> Array:
     return stacked.sum() + 2 * jnp.finfo(stacked.dtype).eps * jnp.abs(stacked).sum()
 
 
-def _over_set(geometry: Geometry, x: PyTree, gradient: PyTree) -> Array | float:
+def _over_set(problem: Problem, x: PyTree, gradient: PyTree) -> Array | float:
     """The Frank–Wolfe gap."""
-    support = geometry.support(tree.scale(-1, gradient))
+    support = problem.geometry.support(tree.scale(-1, gradient))
     return jnp.inf if support is None else _with_rounding(tree.dot(gradient, x), support)
 
 
 def _by_curvature(problem: Problem, x: PyTree, gradient: PyTree) -> Array | float:
     """The gap to the minimum of f(x) + ⟨g, u − x⟩ + μ‖u − x‖²/2 + h(u)."""
     geometry, mu = problem.geometry, problem.strong_convexity
-    if geometry.norm == "custom" and not isinstance(geometry, Metric):
+    if not has_euclidean_prox(geometry):
         return jnp.inf
     scale = 1 / jnp.where(mu > 0, mu, 1)
-    if isinstance(geometry, Euclidean | Metric):
+    if geometry.leaves_points_unconstrained:
         return jnp.where(mu > 0, scale * tree.squared_norm(gradient) / 2, jnp.inf)
     target = tree.add_scaled(x, -scale, gradient)
     u = geometry.prox(target, scale)
@@ -56,16 +51,18 @@ def _by_curvature(problem: Problem, x: PyTree, gradient: PyTree) -> Array | floa
     return jnp.where(mu > 0, gap, jnp.inf)
 
 
-def _over_level_set(problem: Problem, lasso: L1Penalty, x: PyTree, gradient: PyTree) -> Array:
-    """With a non-negative loss, the penalty at a minimiser is at most the objective at x."""
-    overshoot = jax.tree.map(lambda g, w: jnp.abs(g) / w - 1, gradient, lasso.weights(x))
-    beyond = problem.value(x) * jnp.maximum(tree.largest(overshoot), 0)
-    return _with_rounding(tree.dot(gradient, x), lasso.penalty(x), beyond)
+def _over_level_set(problem: Problem, x: PyTree, gradient: PyTree) -> Array | float:
+    """The penalty at a minimiser is at most the objective at x, less the least loss."""
+    least, length = problem.lower_bound_of_loss(), problem.geometry.penalty_dual_norm_of(gradient)
+    if least is None or length is None:
+        return jnp.inf
+    beyond = (problem.value(x) - least) * jnp.maximum(length - 1, 0)
+    return _with_rounding(tree.dot(gradient, x), problem.geometry.penalty(x), beyond)
 
 
 def gradient_mapping(geometry: Geometry, x: PyTree, gradient: PyTree, step: Array) -> Array:
     """‖x − prox(x − step·g)‖/step, written so that a step lost to rounding does not read as 0."""
-    if geometry.norm == "custom" and not isinstance(geometry, Metric):
+    if not has_euclidean_prox(geometry):
         return (
             jnp.sqrt(geometry.squared_norm(tree.sub(x, geometry.descend(x, gradient, step)))) / step
         )

@@ -16,7 +16,7 @@ from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
 from jaxagd._solve import linear_system
 from jaxagd._solve.linear_system import LinearMap
-from jaxagd.geometry._metric import Metric
+from jaxagd.geometry._base import has_euclidean_prox
 from jaxagd.problems._problem import Problem
 
 _LARGEST_DENSE_SYSTEM = 1000
@@ -72,13 +72,8 @@ def _along(tangent: Problem, problem: Problem, function: Callable[[Problem], PyT
     return jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
 
 
-def _has_prox(problem: Problem) -> bool:
-    geometry = problem.geometry
-    return geometry.norm != "custom" or isinstance(geometry, Metric)
-
-
 def _descend(problem: Problem, x: PyTree, gradient: PyTree, step: Array) -> PyTree:
-    if not _has_prox(problem):
+    if not has_euclidean_prox(problem.geometry):
         return problem.geometry.descend(x, gradient, step)
     return problem.geometry.prox(tree.add_scaled(x, -step, gradient), step)
 
@@ -90,7 +85,7 @@ def _solve(problem: Problem, x: PyTree, step: Array, rhs: Array) -> Array:
         return jax.linearize(lambda u: ravel_pytree(function(unravel(u)))[0], at)[1]
 
     is_small = rhs.size <= _LARGEST_DENSE_SYSTEM
-    if not _has_prox(problem):
+    if not has_euclidean_prox(problem.geometry):
         image = linearised(lambda u: _descend(problem, u, problem.gradient(u), step), flat)
         general = linear_system.direct if is_small else linear_system.gmres
         return lax.custom_linear_solve(lambda v: v - image(v), rhs, general, general)

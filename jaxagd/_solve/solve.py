@@ -1,25 +1,32 @@
 """One run of a method."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxagd._core import checks, tree
+from jaxagd._core import checks, compiler, tree
+from jaxagd._core.cache import cached_by_shape
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.auto import auto
 from jaxagd._methods.base import Method
+from jaxagd._run import divergence
 from jaxagd._run.keys import words_of_run
-from jaxagd._run.runner import Runner, check_problem, checked_runner, is_exact
+from jaxagd._run.prepare import check_problem, checked_runner, is_exact
+from jaxagd._run.runner import Runner
 from jaxagd._run.status import Status, StatusField
 from jaxagd._solve import implicit, loop
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
-from jaxagd.problems._frames import has_frames
+from jaxagd.problems._padding import padded
+from jaxagd.problems._preconditioners import can_precondition
 from jaxagd.problems._problem import Problem, auxiliary, without_smoothness
+
+# Unoptimised code takes a few nanoseconds more for each entry, and compiles a second or two sooner.
+_MOST_QUICK_ENTRIES = 1e8
+_PASSES_OVER_X = 50  # by the method, its step size and a projection
 
 
 class Solution(Node):
@@ -72,7 +79,7 @@ def solve(
 
     Args:
         problem: What to minimise.
-        method: By default `auto()`, which a built-in linear model with exact gradients runs in a
+        method: By default `auto()`, which a linear model with exact gradients runs in a
             metric of its own.
         steps: The most steps to take. A Python integer.
         tol: Stop once the certificate is at most this. Where the certificate is infinite, stop
@@ -88,12 +95,15 @@ def solve(
     """
     steps = checks.count("steps", steps)
     check_problem(problem)
-    preconditioned = method is None and is_exact(noise, problem) and has_frames(problem)
-    problem, noise = (without_smoothness(problem), None) if preconditioned else (problem, noise)
+    if is_exact(noise, problem):  # Noise may sample the rows, so it needs them as they are.
+        problem, noise = padded(problem), None
+    preconditioned = method is None and noise is None and can_precondition(problem)
+    problem = without_smoothness(problem) if preconditioned else problem
     runner = checked_runner(problem, auto() if method is None else method, noise, steps)
     if tol is not None:
         tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
-    return _solve(
+    compiled = _solve_quickly if _is_small(runner, steps) else _solve_optimised
+    return compiled(
         runner,
         words_of_run(seed, 0),
         tol,
@@ -103,7 +113,18 @@ def solve(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _is_small(runner: Runner, steps: int) -> bool:
+    if not compiler.takes_options():
+        return False
+    return steps * runner.method.phases * _entries_of_a_step(runner.problem) <= _MOST_QUICK_ENTRIES
+
+
+@cached_by_shape
+def _entries_of_a_step(problem: Problem) -> float:
+    traced = jax.make_jaxpr(lambda p: p.gradient(p.x0))(problem)
+    return compiler.entries_touched(traced.jaxpr) + _PASSES_OVER_X * tree.size(problem.x0)
+
+
 def _solve(
     live: Runner,
     key_words: Array,
@@ -113,15 +134,15 @@ def _solve(
     avoids_nan: bool,
 ) -> Solution:
     runner, tol = lax.stop_gradient((live, tol))
-    if preconditioned:  # Of captured data, XLA would compute the first frame while it compiles.
+    if preconditioned:  # Of captured data, XLA would compute the preconditioner while it compiles.
         runner = lax.optimization_barrier(runner)
     problem, key = runner.problem, as_key(key_words)
     start = loop.begin(runner, key, history_length, preconditioned)
     end = loop.run(runner, key, tol, start)
     x = loop.answer(runner, end)
     value, step_size = problem.value(x), loop.plain_step_size(runner, end)
-    ceiling = runner.ceiling(loop.plain_step_size(runner, start), key)
-    stable = end.is_finite & jnp.isfinite(value) & ~runner.has_nan
+    ceiling = divergence.ceiling(runner, end.first_step_size, key)
+    stable = end.is_finite & jnp.isfinite(value) & ~divergence.has_nan(runner)
     stable &= end.converged | ~(value > ceiling)
     status = jnp.where(end.converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
     bound = jnp.where(stable, loop.gap_bound(problem, end, x, problem.gradient(x)), jnp.inf)
@@ -130,14 +151,20 @@ def _solve(
         was_taken = jnp.arange(history_length, dtype=jnp.int32) < end.steps
         history = jnp.where(was_taken, history, value if avoids_nan else jnp.nan)
     step_size = jnp.where(stable, step_size, jnp.nan)
+    inside = runner.method.gradients_taken_inside(end.state.method)
+    inside = 0 if inside is None else inside
     x = implicit.minimiser(live.problem, x, step_size)
     return Solution(
         x=x,
         value=implicit.minimum(live.problem, x, step_size, value),
         steps=end.steps,
-        gradient_calls=end.steps * runner.rule.phases + end.state.extra_calls,
+        gradient_calls=end.steps * runner.method.phases + end.state.extra_calls + inside,
         status=jnp.where(stable, status, Status.DIVERGED.value).astype(jnp.int32),
         certificate=bound,
         history=history,
         aux=auxiliary(live.problem, x),
     )
+
+
+_solve_optimised = jax.jit(_solve, static_argnums=(3, 4, 5))
+_solve_quickly = jax.jit(_solve, static_argnums=(3, 4, 5), compiler_options=compiler.QUICK)

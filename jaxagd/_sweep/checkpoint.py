@@ -11,8 +11,8 @@ import numpy as np
 from jaxagd._core.fingerprint import digest
 from jaxagd._results import files
 from jaxagd._sweep import identity
-from jaxagd._sweep.tally import Tally
-from jaxagd._sweep.unfinished import Keeper
+from jaxagd._sweep.totals import Totals
+from jaxagd._sweep.unfinished import ChunkFile
 from jaxagd._sweep.work import Piece, Work
 
 FORMAT_VERSION = 2
@@ -33,8 +33,8 @@ class Checkpoint:
         self.directory = Path(directory)
         self._places: list[int] = []  # of the sweep's methods, in the manifest
 
-    def resume(self, work: Work, settings: dict[str, Any], tally: Tally) -> None:
-        """Fills `tally` with the saved runs, or starts a new checkpoint."""
+    def resume(self, work: Work, settings: dict[str, Any], totals: Totals) -> None:
+        """Fills `totals` with the saved runs, or starts a new checkpoint."""
         manifest = _manifest(work, settings)
         if (self.directory / _MANIFEST).exists():
             manifest = self._merged(manifest, work)
@@ -51,7 +51,7 @@ class Checkpoint:
         self._places = [labels.index(label) for label in work.labels]
         for path in sorted(self.directory.glob("chunk-*.npz")):
             try:
-                tally.add(self._piece(files.read_npz(path), work))
+                totals.add(self._piece(files.read_npz(path), work))
             except (ValueError, KeyError, IndexError):
                 continue  # It is damaged, and is computed again, or its method is not wanted.
 
@@ -72,8 +72,10 @@ class Checkpoint:
         files.write_npz(self.directory / f"chunk-{name}", piece._replace(method=place)._asdict())
         (self.directory / f"unfinished-{name}").unlink(missing_ok=True)
 
-    def keeper(self, methods: Sequence[int], levels: Sequence[int], runs: np.ndarray) -> Keeper:
-        return Keeper(self.directory, [self._places[method] for method in methods], levels, runs)
+    def chunk_file(
+        self, methods: Sequence[int], levels: Sequence[int], runs: np.ndarray
+    ) -> ChunkFile:
+        return ChunkFile(self.directory, [self._places[method] for method in methods], levels, runs)
 
     def _merged(self, wanted: Manifest, work: Work) -> Manifest:
         """The saved manifest with any new methods, if it is that of this sweep."""
@@ -133,7 +135,8 @@ def _from_version_1(saved: Manifest, wanted: Manifest, work: Work) -> Manifest:
 
 
 def _differences(saved: Manifest, wanted: Manifest) -> list[str]:
-    names = [name for name in _COMPARED if saved["settings"][name] != wanted["settings"][name]]
+    old, new = (_without_unset(manifest["settings"]) for manifest in (saved, wanted))
+    names = [name for name in _COMPARED if old[name] != new[name]]
     if names:
         return names
     names = [name for name in wanted["behaviour"] if not _behaves_alike(name, saved, wanted)]
@@ -148,6 +151,13 @@ def _differences(saved: Manifest, wanted: Manifest) -> list[str]:
         for method in wanted["methods"]
         if not _is_same_method(known.get(method["label"], method), method)
     ]
+
+
+def _without_unset(description: Any) -> Any:
+    """Fields that are None come and go between releases."""
+    if isinstance(description, dict):
+        return {name: _without_unset(v) for name, v in description.items() if v is not None}
+    return list(map(_without_unset, description)) if isinstance(description, list) else description
 
 
 def _rounding(manifest: Manifest) -> float:
@@ -176,8 +186,11 @@ def _captures_alike(old: dict, new: dict) -> bool:
 
 def _is_same_method(old: dict, new: dict) -> bool:
     old = new | old  # A method of version 1 may have only its description.
+    described = [_without_unset(method["description"]) for method in (old, new)]
+    # Version 0.2 described a member of a grid by its setting alone, which its label holds too.
+    is_grid_member = (described[0] or {}).get("kind") == "Deferred"
     return (
-        (old["description"], old["arrays"]) == (new["description"], new["arrays"])
+        (is_grid_member or (described[0], old["arrays"]) == (described[1], new["arrays"]))
         and _captures_alike(old["captured"], new["captured"])
         and _agree(old["behaviour"], new["behaviour"], _FLOAT32_ROUNDING)
     )

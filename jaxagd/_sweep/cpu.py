@@ -41,7 +41,7 @@ def advance(
 
 
 def _restart_steps(runner: Runner, _: Array, state: RunState, __: None) -> Array:
-    return runner.rule.restart_steps(state.method)
+    return runner.method.restart_steps(state.method)
 
 
 def _run_span(
@@ -56,7 +56,7 @@ def _run_span(
         return batch.each_lane(in_lane, columns, state, row(samples, done - span.done))
 
     def read_all(state: RunState) -> tuple:
-        return jax.vmap(jax.vmap(read_lane))(state.method.y), state.extra_work
+        return jax.vmap(jax.vmap(read_lane))(state.method.y), batch.runner.extra_work(state)
 
     def write(rows: Array, new: Array, slot: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, new, slot, 2, allow_negative_indices=False)
@@ -70,7 +70,7 @@ def _run_span(
         return stop, slot + 1, state, jax.tree.map(lambda a, b: write(a, b, slot), rows, new)
 
     values = jnp.zeros_like(state.extra_calls, tree.dtype(batch.runner.problem.x0))
-    blank = (Reading(values, dict.fromkeys(batch.metrics, values)), state.extra_work)
+    blank = (Reading(values, dict.fromkeys(batch.metrics, values)), batch.runner.extra_work(state))
     rows = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(span.record)), a.dtype), blank)
     carry = (span.done, jnp.int32(0), state, rows)
     return lax.while_loop(lambda carry: carry[0] < span.last, run_to_record, carry)[2:]

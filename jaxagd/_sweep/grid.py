@@ -7,49 +7,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxagd._core import checks
-from jaxagd._core.cache import cached_by_shape
 from jaxagd._methods.base import Method
-from jaxagd._methods.deferred import Deferred, Recipe
-from jaxagd._run.runner import Runner, prepare
-from jaxagd.noise._random import as_key
-from jaxagd.problems._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """What `grid` returns: a method for each of the `settings`."""
+    """What `grid` returns: one of the `members` for each of the `settings`."""
 
     factory: Callable[..., Method]
     settings: tuple[dict[str, Any], ...]
     members: tuple[Method, ...]
-    _recipes: dict[tuple, Recipe] = dataclasses.field(default_factory=dict, repr=False)
-
-    def batchable(self, problem: Problem, steps: int) -> tuple[Method, ...]:
-        """The members, in a form in which those that differ only in numbers share a program.
-
-        Where the factory hides its numbers in closures, as optax does, it runs under the trace.
-        """
-        if len(set(map(jax.tree.structure, self.members))) == 1:
-            return self.members
-        numeric = [n for n in self.settings[0] if all(is_number(s[n]) for s in self.settings)]
-        # Whole numbers may be structure, such as `restarts`.
-        fractional = [n for n in numeric if any(isinstance(s[n], float) for s in self.settings)]
-        for traced in filter(None, (numeric, fractional)):
-            deferred = tuple(self._deferred(setting, traced) for setting in self.settings)
-            one_of_each = {member.recipe: member for member in deferred}.values()
-            if all(_can_step(prepare(problem, m, None, steps)) for m in one_of_each):
-                return deferred
-        return self.members
-
-    def _deferred(self, setting: dict[str, Any], traced: list[str]) -> Deferred:
-        fixed = {name: value for name, value in setting.items() if name not in traced}
-        key = tuple((name, id(value)) for name, value in fixed.items())
-        recipe = self._recipes.setdefault(key, Recipe(self.factory, fixed))
-        return Deferred(recipe, {name: float(setting[name]) for name in traced})
 
     def labels(self, family: str) -> list[str]:
         """Six digits tell most settings apart."""
@@ -61,19 +31,6 @@ class Grid:
             if len(set(shown)) == len(shown):
                 break
         return [f"{family} ({text})" for text in shown]
-
-
-@cached_by_shape
-def _can_step(runner: Runner) -> bool:
-    def first_step(runner: Runner, key_words: jax.Array) -> Any:
-        key, step = as_key(key_words), jnp.int32(1)
-        return runner.step(runner.init(key), step, runner.source.draw(key, step), key)
-
-    try:
-        jax.eval_shape(first_step, runner, np.zeros(2, np.uint32))
-    except (TypeError, ValueError, IndexError):  # The factory needs to see the number.
-        return False
-    return True
 
 
 def is_number(value: Any) -> bool:

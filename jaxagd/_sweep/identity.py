@@ -19,9 +19,10 @@ from jaxagd._core.tree import PyTree
 from jaxagd._core.weights import FromFunction
 from jaxagd._methods.base import Method, Setting
 from jaxagd._run.record import read
-from jaxagd._run.runner import Runner, prepare
+from jaxagd._run.runner import Runner
 from jaxagd._sweep.provenance import describe
 from jaxagd._sweep.work import Work
+from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key, fold_in, uniform
 from jaxagd.problems._problem import Problem
 
@@ -36,7 +37,7 @@ def data_digest(work: Work) -> str:
 
 
 def behaviour(work: Work) -> dict[str, list]:
-    runners = [prepare(work.problem, work.methods[0], noise, work.steps) for noise in work.noises]
+    runners = [_as_given(work.methods[0], noise, work) for noise in work.prepared.noises]
     noisy = np.array([_probe_noise(runner, work.key_words) for runner in runners])
     exact, measured = _probe_objective(runners[0].problem, work.metrics, work.key_words)
     constants = [float(work.problem.smoothness or 0), float(work.problem.strong_convexity)]
@@ -51,7 +52,7 @@ def behaviour(work: Work) -> dict[str, list]:
 
 def captured(work: Work) -> dict[str, dict[str, str]]:
     """Hashes of what the user's functions hold or close over."""
-    runners = [prepare(work.problem, work.methods[0], noise, work.steps) for noise in work.noises]
+    runners = [_as_given(work.methods[0], noise, work) for noise in work.prepared.noises]
     problem, key = runners[0].problem, as_key(work.key_words)
 
     def objective(problem: Problem) -> PyTree:
@@ -59,7 +60,7 @@ def captured(work: Work) -> dict[str, dict[str, str]]:
         return problem.value(x), problem.geometry.descend(x, x, 1.0)
 
     def noises(runners: list[Runner], key: Array) -> PyTree:
-        return [r.gradient(r.problem.x0, r.source.sample(key, 0), jnp.int32(1)) for r in runners]
+        return [runner.gradient_before_start(key)(runner.problem.x0) for runner in runners]
 
     def metrics(functions: dict, x: PyTree) -> PyTree:
         return [function(x) for function in functions.values()]
@@ -72,8 +73,7 @@ def captured(work: Work) -> dict[str, dict[str, str]]:
 
 
 def of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
-    runner = prepare(work.problem, method, None, work.steps)
-    runner = Runner(runner.problem, tree.cast_numbers(method, _dtype(work)), None, runner.horizon)
+    runner = _as_given(method, None, work)
     held = jax.tree.leaves(method)
     return {
         "label": label,
@@ -91,8 +91,10 @@ def weights(methods: Sequence[Method], steps: int) -> list[float]:
     return [float(fn(jnp.asarray(k))) for fn in functions for k in some_steps]
 
 
-def _dtype(work: Work) -> np.dtype:
-    return tree.dtype(work.problem.x0)
+def _as_given(method: Method, noise: Noise | None, work: Work) -> Runner:
+    """Preparing the method would move the numbers that it captures out of the traced program."""
+    method = tree.cast_numbers(method, tree.dtype(work.problem.x0))
+    return Runner(work.prepared.problem, method, noise, np.int32(work.steps))
 
 
 def _hashes(function: Callable, *arguments: PyTree) -> dict[str, str]:
@@ -130,9 +132,10 @@ def _probe_objective(problem: Problem, metrics: dict, key_words: Array) -> tuple
 def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array, Array]:
     """‖noisy gradient‖², ‖error‖, and the distance between two draws."""
     samples = [runner.source.draw(as_key(key_words), jnp.int32(step))[0] for step in (1, 2)]
+    state = runner.source.initial_state(as_key(key_words))
 
     def at(x: PyTree) -> tuple[Array, Array, Array]:
-        gradient, again = (runner.gradient(x, sample, jnp.int32(2)) for sample in samples)
+        gradient, again = (runner.gradient(x, s, jnp.int32(2), state)[0] for s in samples)
         error, spread = (
             jnp.sqrt(tree.squared_norm(tree.sub(gradient, other)))
             for other in (runner.problem.gradient(x), again)
@@ -145,7 +148,8 @@ def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array, Array]
 @jax.jit
 def _probe_method(runner: Runner, key_words: Array) -> Array:
     """How far a few steps move under a fixed gradient."""
-    problem, method, x0 = runner.problem, runner.rule, runner.problem.x0
+    problem, x0 = runner.problem, runner.problem.x0
+    method = runner.method_of_run(as_key(key_words))
     gradient, size = _points(problem, key_words)[1], jnp.asarray(0.1, tree.dtype(x0))
     setting = Setting(problem.geometry, size, problem.strong_convexity, size, None, runner.horizon)
 

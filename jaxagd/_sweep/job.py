@@ -13,32 +13,19 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxagd._core import tree
+from jaxagd._methods import family
 from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._run.keys import run_words
-from jaxagd._run.runner import prepare
+from jaxagd._run.runner import Runner
 from jaxagd._run.scan import NO_STEP
 from jaxagd._run.status import judged
 from jaxagd._sweep import plan
 from jaxagd._sweep.cpu import Span
+from jaxagd._sweep.groups import Group, signature
 from jaxagd._sweep.lanes import RUN_AXIS, Batch, Columns
 from jaxagd._sweep.program import Program
-from jaxagd._sweep.unfinished import Keeper
+from jaxagd._sweep.unfinished import ChunkFile
 from jaxagd._sweep.work import Piece, Work
-from jaxagd.noise import Noise
-
-
-class Group(NamedTuple):
-    """Levels that share a compiled program."""
-
-    levels: list[int]
-    noises: list[Noise | None]  # one for each level, or a single None if they are all exact
-    # Exact levels, which a quiet column can compute with this model of level zero.
-    zero_levels: tuple[int, ...] = ()
-    zero: Noise | None = None
-
-    @property
-    def is_random(self) -> bool:
-        return self.noises[0] is not None and self.noises[0].is_random
 
 
 class Outcome(NamedTuple):
@@ -54,7 +41,7 @@ class Outcome(NamedTuple):
 class Controls(NamedTuple):
     advance_bar: Callable[[float], None]
     stop: threading.Event
-    keeper: Callable[[Sequence[int], Sequence[int], np.ndarray], Keeper] | None
+    chunk_file: Callable[[Sequence[int], Sequence[int], np.ndarray], ChunkFile] | None
 
 
 class Job:
@@ -62,17 +49,14 @@ class Job:
 
     def __init__(self, work: Work, methods: list[int], group: Group) -> None:
         self.work, self.methods, self.group = work, methods, group
-        pairs = itertools.product((work.methods[index] for index in methods), group.noises)
-        self.runners = [prepare(work.problem, *pair, work.steps) for pair in pairs]
-        runs = work.runs if group.is_random else 1
-        demand = plan.Demand(
-            len(self.runners), runs, work.record, work.chunk_size, bool(group.zero_levels)
-        )
+        pairs = itertools.product(methods, group.noises)
+        self.runners = _with_one_structure([work.runner(*pair) for pair in pairs])
+        runs = (work.runs if group.is_random else 1) + bool(group.zero_levels)
+        chunk = work.chunk_size if group.is_random else runs
+        demand = plan.Demand(len(self.runners), runs, work.record, chunk)
         self.plan = plan.make_plan(self.runners[0], work.metrics, demand)
-        self.batch, source = Batch.of(self.runners, work.metrics), self.runners[0].source
-        if self.plan.has_quiet_column:
-            zero = tree.cast_numbers(group.zero, tree.dtype(work.problem.x0))
-            self.batch = dataclasses.replace(self.batch, zero=zero)
+        self.batch = Batch.of(self.runners, group.zero, work.metrics)
+        source = self.runners[0].source
         sharding = None
         if self.plan.devices > 1:
             mesh = Mesh(np.array(jax.local_devices()[: self.plan.devices]), (RUN_AXIS,))
@@ -86,7 +70,7 @@ class Job:
         return len(runs) if self.group.is_random else 1
 
     def columns(self, runs: np.ndarray) -> Columns:
-        """The columns after those of the runs are quiet."""
+        """The columns after those of the runs are noiseless."""
         words = run_words(self.work.key_words, np.resize(runs, self.plan.columns))
         return Columns(words, np.arange(self.plan.columns) >= self._used(runs))
 
@@ -115,18 +99,18 @@ class Job:
 
     def run(self, runs: np.ndarray, controls: Controls) -> Outcome:
         outcome, columns = self.empty_outcome(), self.columns(runs)
-        keeper = None
-        if controls.keeper and not self.plan.is_one_call:
-            keeper = controls.keeper(self.methods, self.group.levels, runs)
+        chunk_file = None
+        if controls.chunk_file and len(runs) and not self.plan.is_one_call:
+            chunk_file = controls.chunk_file(self.methods, self.group.levels, runs)
         with jax.enable_x64(self.x64):  # The caller's setting may be local to its thread.
             lanes, done = self.program.begin(columns), 0
-            if keeper:
-                lanes, done = keeper.restored(lanes, outcome, self.plan)
+            if chunk_file:
+                lanes, done = chunk_file.restored(lanes, outcome, self.plan)
                 controls.advance_bar(self.steps_in(runs) * done)
             while done < self.work.steps:
                 is_stopped = controls.stop.is_set()
-                if keeper and done and (is_stopped or keeper.is_due):
-                    keeper.keep(lanes, outcome, done)
+                if chunk_file and done and (is_stopped or chunk_file.is_due):
+                    chunk_file.keep(lanes, outcome, done)
                 if is_stopped:
                     raise CancelledError
                 span, records = self._span(done)
@@ -144,7 +128,8 @@ class Job:
         for index, method in enumerate(self.methods):
             first = index * size
             lanes = (slice(first, first + size), slice(used))
-            yield self._piece(method, self.group.levels, runs, outcome, lanes)
+            if used:
+                yield self._piece(method, self.group.levels, runs, outcome, lanes)
             if with_zero:
                 lanes = (slice(first, first + 1), slice(used, used + 1))
                 every_run = np.arange(self.work.runs)
@@ -157,16 +142,24 @@ class Job:
         runs: np.ndarray,
         outcome: Outcome,
         lanes: tuple[slice, slice],
-        is_quiet: bool = False,
+        is_noiseless: bool = False,
     ) -> Piece:
         runners = self.runners[lanes[0]]
         values, metrics, extra_work, status, restart_steps = (part[lanes] for part in outcome)
         # An exact level is charged no probes, as when it has a program of its own.
-        cost = extra_work.mean(1, keepdims=True) * (not is_quiet)
-        cost[..., 0] += runners[0].rule.phases * self.work.record
+        cost = extra_work.mean(1, keepdims=True) * (not is_noiseless)
+        cost[..., 0] += runners[0].method.phases * self.work.record
         shares = [r.noise.data_share(r.problem) if r.noise else 1 for r in runners]
         cost[..., 1] += cost[..., 0] * np.reshape(shares, (-1, 1, 1))
         return Piece(method, np.array(levels), runs, values, status, restart_steps, metrics, cost)
+
+
+def _with_one_structure(runners: list[Runner]) -> list[Runner]:
+    if len({signature(runner.method) for runner in runners}) == 1:
+        return runners
+    methods = family.merged([runner.method for runner in runners])
+    methods = tree.cast_numbers(methods, tree.dtype(runners[0].problem.x0))
+    return [dataclasses.replace(r, method=m) for r, m in zip(runners, methods, strict=True)]
 
 
 def _fill(outcome: Outcome, records: slice, readings: Any, extra_work: tuple) -> None:

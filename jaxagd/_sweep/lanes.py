@@ -1,6 +1,6 @@
 """A chunk of runs side by side, in arrays laid out [variant, column, ...].
 
-A variant is a method at a noise level, and a column is a run. A *quiet* column has its noise set
+A variant is a method at a noise level, and a column is a run. A noiseless column has its noise set
 to zero, so that the level without noise needs no program of its own.
 """
 
@@ -18,8 +18,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxagd._core import tree
 from jaxagd._core.node import Node, static
 from jaxagd._core.tree import PyTree
+from jaxagd._run import divergence
 from jaxagd._run.record import Metrics
-from jaxagd._run.runner import Runner, RunState, Source
+from jaxagd._run.runner import Runner, RunState
+from jaxagd._run.source import Source
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
 
@@ -29,7 +31,7 @@ BY_COLUMN = PartitionSpec(None, RUN_AXIS)
 
 class Columns(NamedTuple):
     key_words: Any
-    is_quiet: Any
+    is_noiseless: Any
 
 
 class Lanes(NamedTuple):
@@ -44,14 +46,14 @@ class Batch(Node):
     """Runners of one structure. The method's and the noise's numbers have a variant axis."""
 
     runner: Runner
-    zero: Noise | None  # the noise of a quiet column
+    zero: Noise | None  # the noise of a noiseless column
     metrics: Metrics
     variants: int = static()
     is_stacked: tuple[bool, ...] = static()  # for each leaf of the method and the noise
     mesh: Mesh | None = static(default=None)  # the devices that share the columns
 
     @classmethod
-    def of(cls, runners: list[Runner], metrics: Metrics) -> "Batch":
+    def of(cls, runners: list[Runner], zero: Noise | None, metrics: Metrics) -> "Batch":
         first = runners[0]
         rows = [jax.tree.leaves((runner.method, runner.noise)) for runner in runners]
         leaves, is_stacked = [], []
@@ -61,7 +63,7 @@ class Batch(Node):
             leaves.append(_stack(variants) if is_stacked[-1] else variants[0])
         method, noise = jax.tree.unflatten(jax.tree.structure((first.method, first.noise)), leaves)
         runner = dataclasses.replace(first, method=method, noise=noise)
-        return cls(runner, None, metrics, len(runners), tuple(is_stacked))
+        return cls(runner, zero, metrics, len(runners), tuple(is_stacked))
 
     def each_lane(self, fn: Callable, columns: Columns, per_lane: Any, per_column: Any) -> Any:
         """fn(runner, key, per_lane, per_column) for every variant and column."""
@@ -70,7 +72,7 @@ class Batch(Node):
         def in_lane(leaves: list, column: Columns, own: Any, of_column: Any) -> Any:
             method, noise = jax.tree.unflatten(structure, leaves)
             if self.zero is not None:
-                noise = tree.where(column.is_quiet, self.zero, noise)
+                noise = tree.where(column.is_noiseless, self.zero, noise)
             runner = dataclasses.replace(self.runner, method=method, noise=noise)
             return fn(runner, as_key(column.key_words), own, of_column)
 
@@ -101,8 +103,8 @@ def over_devices(fn: Callable, mesh: Mesh | None) -> Callable:
 @jax.jit
 def start_lane(runner: Runner, key: Array, *_: None) -> Lanes:
     state = runner.init(key)
-    ceiling = runner.ceiling(runner.setting(state, 1).step_size, key)
-    return Lanes(state, ceiling, runner.rule.restart_steps(state.method))
+    ceiling = divergence.ceiling(runner, divergence.first_step_size(runner, state, key), key)
+    return Lanes(state, ceiling, runner.method.restart_steps(state.method))
 
 
 @jax.jit

@@ -13,11 +13,15 @@ from jaxagd._core.cache import cached_by_shape
 from jaxagd._run import scan
 from jaxagd._run.record import Metrics, bytes_of, read
 from jaxagd._run.runner import Runner
+from jaxagd._run.source import Source
 from jaxagd._sweep import processes
-from jaxagd.noise._random import as_key
+from jaxagd.noise import Noise
+from jaxagd.noise._random import as_key, key_type
+from jaxagd.problems._problem import Problem
 
 _LONGEST_BLOCK = 256
-_LEAST_RUNS_PER_QUIET_COLUMN = 16  # where the step leaves the cache, and a column has its cost
+_MOST_SHARED_WORK = 1e10  # bytes that one method touches: about a second
+_WORDS = np.zeros(2, np.uint32)
 _STATE_COPIES = 6  # arrays like x that a step reads or writes, beside those of the gradient
 
 
@@ -41,7 +45,6 @@ class Footprint(NamedTuple):
 
 class Plan(NamedTuple):
     chunk: int  # runs
-    has_quiet_column: bool
     devices: int
     span: int  # steps in one compiled call
     slots: int  # the most records in one call
@@ -51,17 +54,16 @@ class Plan(NamedTuple):
 
     @property
     def columns(self) -> int:
-        return self.devices * math.ceil((self.chunk + self.has_quiet_column) / self.devices)
+        return self.devices * math.ceil(self.chunk / self.devices)
 
 
 class Demand(NamedTuple):
     """What a job asks of a plan."""
 
     variants: int
-    runs: int
+    runs: int  # with the noiseless column
     record: np.ndarray
     chunk: int | None
-    has_zero_level: bool
 
 
 def on_accelerator() -> bool:
@@ -83,74 +85,99 @@ def _budget() -> Budget:
 
 def make_plan(runner: Runner, metrics: Metrics, demand: Demand) -> Plan:
     """`runner` is that of one variant."""
-    budget, size, record = _budget(), _footprint((runner, metrics)), demand.record
+    budget, size, record = _budget(), _footprint_of(runner, metrics), demand.record
     blocks = scan.plan_blocks(record, runner.problem.x0) if on_accelerator() else None
     held = 16 * (3 + len(metrics)) * min(len(record), _LONGEST_BLOCK) + size.value
     if blocks:
         reads = len(record) if blocks.reads == "at the end" else blocks.slots
-        noise = blocks.length * size.sample * (1 + runner.rule.needs_variance)  # with the probes'
+        noise = blocks.length * size.sample * (1 + runner.estimates_variance)  # with the probes'
         held = blocks.held_bytes(runner.problem.x0, len(record)) + noise
         held += 16 * (3 + len(metrics)) * len(record) + reads * size.value
     # Hosts may differ in cores and memory, but must cut the same chunks.
-    chunk, quiet = map(int, processes.from_leader(np.array(_chunk(demand, size, held, budget))))
+    chunk = int(processes.from_leader(np.int64(_chunk(demand, size, held, budget))))
     devices = min(jax.local_device_count(), chunk)
-    per_device = math.ceil((chunk + quiet) / devices)
+    per_device = math.ceil(chunk / devices)
     span = budget.span / (per_device * demand.variants * size.step + size.data)
     if blocks is None:
         span = min(span, budget.noise_block / max(per_device * size.sample, 1))
         span = int(np.clip(span, 1, _LONGEST_BLOCK))
         fills = size.data <= budget.cache and demand.runs > chunk * (workers() - 1)
-        return Plan(chunk, bool(quiet), devices, span, min(len(record), span), None, False, fills)
+        return Plan(chunk, devices, span, min(len(record), span), None, False, fills)
     calls = math.ceil(blocks.count / max(span // blocks.length, 1))
     blocks = blocks._replace(count=math.ceil(blocks.count / calls))
     slots = int(np.unique((record - 1) // blocks.steps, return_counts=True)[1].max())
-    return Plan(chunk, bool(quiet), devices, blocks.steps, slots, blocks, calls == 1)
+    return Plan(chunk, devices, blocks.steps, slots, blocks, calls == 1)
 
 
-def _chunk(demand: Demand, size: Footprint, held: int, budget: Budget) -> tuple[int, bool]:
-    """The runs in a chunk, and whether it takes a quiet column."""
-    runs, devices = demand.runs, jax.local_device_count()
+def _chunk(demand: Demand, size: Footprint, held: int, budget: Budget) -> int:
+    """The runs in a chunk."""
+    if demand.chunk is not None:
+        return min(demand.chunk, demand.runs)
     parallel = jax.process_count() * (1 if size.data > budget.cache else workers())
-    chunk = demand.chunk
-    if chunk is None:
-        # Data that every step streams is best shared by many runs, in one wide matrix product.
-        fast = max(budget.cache, 8 * size.data) / size.step
-        fits = budget.memory / (size.step + held)
-        most = devices * max(1, int(min(fast, fits) / demand.variants))
-        chunk = math.ceil(runs / (parallel * math.ceil(runs / most / parallel)))
-    chunk = min(chunk, runs)
-    # Every chunk carries the column, so a long sweep is better off compiling a second program.
-    is_small = (chunk + 1) * demand.variants * (size.step + held) <= min(
-        budget.cache, budget.memory
-    )
-    is_cheap = is_small or chunk >= _LEAST_RUNS_PER_QUIET_COLUMN
-    return chunk, demand.has_zero_level and is_cheap and runs <= chunk * parallel
+    # Data that every step streams is best shared by many runs, in one wide matrix product.
+    fast = max(budget.cache, 8 * size.data) / size.step
+    fits = budget.memory / (size.step + held)
+    most = jax.local_device_count() * max(1, int(min(fast, fits) / demand.variants))
+    return math.ceil(demand.runs / (parallel * math.ceil(demand.runs / most / parallel)))
 
 
-@jax.jit
-def _draw(runner: Runner, words: jax.Array) -> tuple:
-    return runner.source.draw(as_key(words), jnp.int32(1))
+def merges_methods(runner: Runner, metrics: Metrics, lanes: int) -> bool:
+    """Whether a method is better off in a shared program, where each lane does the work of any.
 
-
-@jax.jit
-def _gradient(lane: tuple, runner: Runner) -> Any:
-    return runner.gradient(lane[0], lane[1], jnp.int32(1))
-
-
-@jax.jit
-def _reading(x: Any, shared: tuple[Runner, Metrics]) -> Any:
-    return read(shared[0].problem, shared[1], x)
+    On an accelerator that work is free. On a CPU it must take less time than a compile.
+    """
+    work = lanes * int(runner.horizon) * _footprint_of(runner, metrics).step
+    return bool(processes.from_leader(np.bool_(on_accelerator() or work <= _MOST_SHARED_WORK)))
 
 
 @cached_by_shape
-def _footprint(shared: tuple[Runner, Metrics]) -> Footprint:
-    runner, x0 = shared[0], shared[0].problem.x0
-    samples = _draw.eval_shape(runner, np.zeros(2, np.uint32))
-    gradient, data = _traffic(_gradient, (x0, samples[0]), runner)
+def draw_reads_fields(parts: tuple[Noise, Problem]) -> bool:
+    """Whether the model's numbers, such as its level, enter its random draws."""
+    if not parts[0].is_random:
+        return False
+    program = _draw.trace(Source(parts[1], parts[0], 1), _WORDS).jaxpr.jaxpr
+    start = len(jax.tree.leaves(parts[1]))
+    fields = set(program.invars[start : start + len(jax.tree.leaves(parts[0]))])
+    read = (var for eqn in program.eqns for var in eqn.invars)
+    return any(isinstance(var, Var) and var in fields for var in (*read, *program.outvars))
+
+
+@jax.jit
+def _draw(source: Source, words: jax.Array) -> tuple:
+    return source.draw(as_key(words), jnp.int32(1))
+
+
+@jax.jit
+def _gradient(lane: tuple, parts: tuple[Problem, Noise | None]) -> Any:
+    (x, sample, state), (problem, noise) = lane, parts
+    if noise is None:
+        return problem.gradient(x)
+    return noise.gradient_with_noise_state(problem, x, sample, jnp.int32(1), state)
+
+
+@jax.jit
+def _reading(x: Any, shared: tuple[Problem, Metrics]) -> Any:
+    return read(*shared, x)
+
+
+def _footprint_of(runner: Runner, metrics: Metrics) -> Footprint:
+    one = _footprint((Source(runner.problem, runner.noise, 1), metrics))
+    phases = runner.method.phases
+    state = _STATE_COPIES * bytes_of(runner.problem.x0)
+    return one._replace(step=state + phases * one.step, sample=phases * one.sample)
+
+
+@cached_by_shape
+def _footprint(shared: tuple[Source, Metrics]) -> Footprint:
+    """Of one gradient, whatever the method."""
+    source, metrics = shared
+    problem, (sample,) = source.problem, _draw.eval_shape(source, _WORDS)
+    state = jax.eval_shape(Source.initial_state, source, key_type())
+    gradient, data = _traffic(_gradient, (problem.x0, sample, state), (problem, source.noise))
     return Footprint(
-        step=_STATE_COPIES * bytes_of(x0) + gradient * runner.rule.phases,
-        value=_traffic(_reading, x0, shared)[0],
-        sample=sum(map(_bytes, jax.tree.leaves(samples))),
+        step=gradient + sum(map(_bytes, jax.tree.leaves(state))),
+        value=_traffic(_reading, problem.x0, (problem, metrics))[0],
+        sample=sum(map(_bytes, jax.tree.leaves(sample))),
         data=data,
     )
 

@@ -7,24 +7,13 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from jaxagd._core import compiler
 from jaxagd._core.cache import cached_by_shape
 from jaxagd._core.tree import PyTree
-from jaxagd._run.runner import Source
+from jaxagd._run.source import Source
 from jaxagd._sweep import accelerator, cpu, lanes
 from jaxagd._sweep.lanes import Batch, Columns, Lanes
 from jaxagd._sweep.plan import Plan
-
-# Options for the CPU compiler.
-_RUN_ONCE: dict = {"xla_backend_optimization_level": 0}
-_HOT_LOOP: dict = {
-    "xla_cpu_prefer_vector_width": 512,  # A CPU without such vectors ignores this.
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # Saves copying the state at each step.
-}
-# Where each core has a chunk of its own, splitting an operation between cores only costs.
-_ONE_CORE: dict = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
 
 
 class _Part:
@@ -59,7 +48,9 @@ class Program:
     def __init__(self, batch: Batch, source: Source, plan: Plan, columns: Columns) -> None:
         self._batch, self._source, self._plan = batch, source, plan
         self._begin = self._draw = None
-        hot = tuple((_HOT_LOOP | (_ONE_CORE if plan.fills_the_cores else {})).items())
+        hot = tuple(
+            (compiler.HOT_LOOP | (compiler.ONE_CORE if plan.fills_the_cores else {})).items()
+        )
         zero, record = np.int32(0), np.zeros(plan.slots, np.int32)
         samples, state = (None,) * source.phases, None
         if plan.blocks is None and source.noise is not None and source.noise.is_random:
@@ -69,7 +60,7 @@ class Program:
             self._draw.compile()
             samples = self._by_column(self._draw.out_info)
         if not plan.is_one_call:
-            self._begin = _part((batch, columns), lanes.begin, tuple(_RUN_ONCE.items()))
+            self._begin = _part((batch, columns), lanes.begin, tuple(compiler.QUICK.items()))
             state = self._by_column(self._begin.out_info)
         if plan.blocks is None:
             span = cpu.Span(zero, zero, record)

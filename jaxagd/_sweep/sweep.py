@@ -16,7 +16,7 @@ from jaxagd._core import checks, machine, tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method
 from jaxagd._results.result import SweepResult
-from jaxagd._run import runner
+from jaxagd._run import prepare
 from jaxagd._run.keys import seed_words
 from jaxagd._run.record import checked_metrics, count_records, recorded_steps
 from jaxagd._sweep import processes
@@ -24,10 +24,10 @@ from jaxagd._sweep.checkpoint import Checkpoint
 from jaxagd._sweep.chunks import run_chunks
 from jaxagd._sweep.grid import Grid, is_number
 from jaxagd._sweep.provenance import describe_sweep
-from jaxagd._sweep.tally import Tally
-from jaxagd._sweep.work import Work
+from jaxagd._sweep.totals import Totals
+from jaxagd._sweep.work import Prepared, Work
 from jaxagd.noise import Noise, gaussian
-from jaxagd.problems._problem import Problem
+from jaxagd.problems._problem import Problem, with_array_constants
 
 
 def sweep(
@@ -71,7 +71,7 @@ def sweep(
     >>> result.gap.shape, result.steps.tolist()
     ((2, 4, 4, 2), [10, 100])
     """
-    runner.check_problem(problem)
+    prepare.check_problem(problem)
     if checks.is_traced((problem, seed)):
         raise TypeError("sweep cannot run under jit, vmap or grad. Use simulate there.")
     runs, steps = checks.count("runs", runs), checks.count("steps", steps)
@@ -92,39 +92,48 @@ def sweep(
         record=recorded_steps(record, steps),
         key_words=np.asarray(seed_words(seed)),
         chunk_size=None if chunk_size is None else checks.count("chunk_size", chunk_size),
+        prepared=_prepared(problem, list(members.values()), noises),
     )
     settings = describe_sweep(work, levels) | {"grids": grids}
-    tally = _run(work, settings, None if checkpoint is None else Checkpoint(checkpoint), progress)
+    totals = _run(work, settings, None if checkpoint is None else Checkpoint(checkpoint), progress)
     return SweepResult(
         methods=tuple(members),
         noise_levels=levels,
         steps=work.record,
-        values=tally.values,
-        restart_steps=tally.restart_steps,
-        status=tally.status,
+        values=totals.values,
+        restart_steps=totals.restart_steps,
+        status=totals.status,
         settings=settings,
         _find_optimal_value=lambda: problem.optimal_value,
-        metrics={name: tally.metrics[..., sorted(measures).index(name)] for name in measures},
-        gradient_calls=tally.mean_cost[..., 0],
-        passes=tally.mean_cost[..., 1],
+        metrics={name: totals.metrics[..., sorted(measures).index(name)] for name in measures},
+        gradient_calls=totals.mean_cost[..., 0],
+        passes=totals.mean_cost[..., 1],
     )
 
 
-def _run(work: Work, settings: dict, store: Checkpoint | None, progress: bool | None) -> Tally:
-    tally = Tally.empty(work)
+def _prepared(problem: Problem, methods: list[Method], noises: list[Noise | None]) -> Prepared:
+    is_exact = [prepare.is_exact(noise, problem) for noise in noises]
+    problem = with_array_constants(problem)
+    methods = [prepare.prepared(method, problem) for method in methods]
+    noises = [noise and prepare.prepared(noise, problem) for noise in noises]
+    return Prepared(problem, methods, noises, is_exact)
+
+
+def _run(work: Work, settings: dict, store: Checkpoint | None, progress: bool | None) -> Totals:
+    totals = Totals.empty(work)
     if store:
-        processes.on_leader(lambda: store.resume(work, settings, tally))
-        tally = processes.from_leader(tally)
-    keeper = store.keeper if store and processes.is_leader() else None
+        processes.on_leader(lambda: store.resume(work, settings, totals))
+        totals = processes.from_leader(totals)
+    chunk_file = store.chunk_file if store and processes.is_leader() else None
     with (
-        _progress_bar(tally, work.steps, progress) as advance_bar,
-        contextlib.closing(run_chunks(work, tally.finished, advance_bar, keeper)) as pieces,
+        _progress_bar(totals, work.steps, progress) as advance_bar,
+        contextlib.closing(run_chunks(work, totals.finished, advance_bar, chunk_file)) as pieces,
     ):
         for piece in pieces:
-            tally.add(piece)
+            totals.add(piece)
             if store:
                 processes.on_leader(functools.partial(store.add, piece))
-    return tally
+    return totals
 
 
 def _members(methods: Any, problem: Problem, steps: int) -> tuple[dict[str, Method], dict]:
@@ -137,10 +146,10 @@ def _members(methods: Any, problem: Problem, steps: int) -> tuple[dict[str, Meth
     grids = {}
     for name, entry in methods.items():
         for method in entry.members if isinstance(entry, Grid) else [entry]:
-            runner.check_method(f"methods[{name!r}]", method, problem, steps)
+            prepare.check_method(f"methods[{name!r}]", method, problem, steps)
         if isinstance(entry, Grid):
             labels = entry.labels(name)
-            members += zip(labels, entry.batchable(problem, steps), strict=True)
+            members += zip(labels, entry.members, strict=True)
             grids[name] = dict(zip(labels, map(_as_json, entry.settings), strict=True))
         else:
             members.append((name, entry))
@@ -178,7 +187,9 @@ def _check_memory(size: float) -> None:
 
 
 @contextlib.contextmanager
-def _progress_bar(tally: Tally, steps: int, show: bool | None) -> Iterator[Callable[[float], None]]:
+def _progress_bar(
+    totals: Totals, steps: int, show: bool | None
+) -> Iterator[Callable[[float], None]]:
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty()
     if not show or jax.process_index():
@@ -186,7 +197,7 @@ def _progress_bar(tally: Tally, steps: int, show: bool | None) -> Iterator[Calla
         return
     from tqdm.auto import tqdm
 
-    total, done = tally.finished.size * steps, int(tally.finished.sum()) * steps
+    total, done = totals.finished.size * steps, int(totals.finished.sum()) * steps
     lock = threading.Lock()
     with tqdm(total=total, initial=done, unit="step", unit_scale=True, leave=False) as bar:
 

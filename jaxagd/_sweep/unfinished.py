@@ -19,7 +19,7 @@ from jaxagd._sweep.plan import Plan
 SECONDS_BETWEEN_SAVES = 60.0
 
 
-class Keeper:
+class ChunkFile:
     """The file of one chunk. It holds a method's private state, so only this release reads it."""
 
     def __init__(

@@ -6,9 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxagd._methods.base import Method
+from jaxagd._run.prepare import runner_of
 from jaxagd._run.record import Metrics
+from jaxagd._run.runner import Runner
 from jaxagd.noise import Noise
 from jaxagd.problems._problem import Problem
+
+
+class Prepared(NamedTuple):
+    """The parts of a sweep, traced and cast once, from which its runners are put together."""
+
+    problem: Problem
+    methods: Sequence[Method]
+    noises: Sequence[Noise | None]
+    is_exact: Sequence[bool]  # for each of the noises
 
 
 class Work(NamedTuple):
@@ -24,6 +35,11 @@ class Work(NamedTuple):
     record: np.ndarray
     key_words: np.ndarray
     chunk_size: int | None
+    prepared: Prepared
+
+    def runner(self, method: int, noise: Noise | None) -> Runner:
+        """`noise` is one of the prepared models."""
+        return runner_of(self.prepared.problem, self.prepared.methods[method], noise, self.steps)
 
 
 class Piece(NamedTuple):

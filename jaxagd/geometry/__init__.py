@@ -3,7 +3,7 @@
 A geometry treats all leaves of a pytree as one vector. Sets have a `project` method.
 """
 
-from jaxagd.geometry._base import Geometry, euclidean
+from jaxagd.geometry._base import ConvexSet, Geometry, euclidean
 from jaxagd.geometry._box import box
 from jaxagd.geometry._custom import from_mirror_map, from_projection, from_prox
 from jaxagd.geometry._entropic import entropic_simplex
@@ -14,6 +14,7 @@ from jaxagd.geometry._metric import metric
 from jaxagd.geometry._simplex import simplex
 
 __all__ = [
+    "ConvexSet",
     "Geometry",
     "box",
     "entropic_simplex",

@@ -1,5 +1,7 @@
 """Bounds on each coordinate."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,14 @@ from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
+from jaxagd.geometry import _least_squares
 from jaxagd.geometry._base import ConvexSet
 
 
 class Box(ConvexSet):
     lower: PyTree
     upper: PyTree
+    is_separable_by_coordinate: ClassVar[bool] = True
 
     def limits(self, x: PyTree) -> tuple[PyTree, PyTree]:
         checks.spreads("lower", self.lower, x)
@@ -35,6 +39,13 @@ class Box(ConvexSet):
 
     def max_divergence(self, x0: PyTree) -> Array:
         return tree.squared_norm(tree.sub(*self.limits(x0))) / 2
+
+    def free_coordinates_at(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda u, low, high: (low < u) & (u < high), x, *self.limits(x))
+
+    def least_squares_minimiser(self, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        limits = (np.broadcast_to(v, A.shape[1]).astype(float) for v in (self.lower, self.upper))
+        return _least_squares.in_box(A, b, *limits)
 
 
 def box(lower: PyTree, upper: PyTree) -> ConvexSet:

@@ -1,7 +1,7 @@
 """Geometries built from users' functions."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,35 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.snapshot import Snapshot, snapshots_taken
+from jaxagd._core.snapshot import HoldsFunctions, Snapshot
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet, Geometry
 
 PointMap = Callable[[PyTree], PyTree]
 
 
-class CachedDual(NamedTuple):
-    """A dual point beside its image, so that the user's function runs once a step."""
-
-    point: PyTree
-    image: PyTree
-    total_step: Array
-
-
-class _Cached(Geometry):
-    def to_dual(self, x: PyTree) -> CachedDual:
-        return CachedDual(x, x, jnp.zeros((), tree.dtype(x)))
-
-    def advance(self, dual: CachedDual, gradient: PyTree, step: Scalar) -> CachedDual:
-        point, total_step = tree.add_scaled(dual.point, -step, gradient), dual.total_step + step
-        return CachedDual(point, self.prox(point, total_step), total_step)
-
-    def to_primal(self, dual: CachedDual) -> PyTree:
-        return dual.image
-
-
-class Projection(_Cached, ConvexSet):
+class Projection(HoldsFunctions, ConvexSet):
     fn: Snapshot
+    caches_image_of_dual: ClassVar[bool] = True
+
+    def with_functions_traced_at(self, x: PyTree) -> Geometry:
+        return self.traced_on(fn=(x,))
 
     def project(self, x: PyTree) -> PyTree:
         return self.prox(checks.floats("x", x), 0.0)
@@ -46,17 +30,15 @@ class Projection(_Cached, ConvexSet):
         return checks.matches("The projection fn", self.fn(x), x)
 
 
-class Proximal(_Cached):
+class Proximal(HoldsFunctions, Geometry):
     fn: Snapshot
     value: Snapshot
-    has_penalty: ClassVar[bool] = True
+
+    def with_functions_traced_at(self, x: PyTree) -> Geometry:
+        return self.traced_on(fn=(x, np.ones((), tree.dtype(x))), value=(x,))
 
     def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         return checks.matches("prox", self.fn(x, jnp.asarray(scale, tree.dtype(x))), x)
-
-    def start(self, x: PyTree) -> PyTree:
-        # A scale of exactly 0 makes many proximal maps divide 0 by 0.
-        return self.prox(x, 1e-30)
 
     def penalty(self, x: PyTree) -> Array:
         value = jnp.asarray(self.value(x), tree.dtype(x))
@@ -65,12 +47,16 @@ class Proximal(_Cached):
         return value
 
 
-class MirrorMap(Geometry):
+class MirrorMap(HoldsFunctions, Geometry):
     forward: Snapshot
     backward: Snapshot
     length: Snapshot | None
     dual_length: Snapshot | None
     norm: ClassVar[str] = "custom"
+
+    def with_functions_traced_at(self, x: PyTree) -> Geometry:
+        names = ("forward", "backward", "length", "dual_length")
+        return self.traced_on(**dict.fromkeys(names, (x,)))
 
     def start(self, x: PyTree) -> PyTree:
         return self.to_primal(self.to_dual(x))
@@ -142,16 +128,3 @@ def from_mirror_map(
 
 def _live(name: str, function: Callable) -> Snapshot:
     return Snapshot.live(checks.function(name, function))
-
-
-def fixed_at(geometry: Geometry, x: PyTree) -> Geometry:
-    """The geometry, with any user's functions in it fixed as they are now, for points like x."""
-    match geometry:
-        case Projection():
-            return snapshots_taken(geometry, fn=(x,))
-        case Proximal():
-            return snapshots_taken(geometry, fn=(x, np.ones((), tree.dtype(x))), value=(x,))
-        case MirrorMap():
-            names = ("forward", "backward", "length", "dual_length")
-            return snapshots_taken(geometry, **dict.fromkeys(names, (x,)))
-    return geometry

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
+from jaxagd.geometry import _least_squares
 from jaxagd.geometry._base import ConvexSet
-from jaxagd.geometry._pivot import lower_to_mass, positive_part
+from jaxagd.geometry._pivot import lower_to_mass, positive_part, with_mass
 
 
 class ThresholdedDual(NamedTuple):
@@ -42,7 +44,7 @@ class L1Ball(ConvexSet):
     def prox(self, x: PyTree, scale: Scalar) -> PyTree:
         dual = ThresholdedDual.of(x)
         projected = self.to_primal(self._rethreshold(dual, guess=dual.excess))
-        return tree.where(tree.l1_norm(x) <= self.radius, x, projected)
+        return tree.where(tree.l1_norm(x) <= self.radius, x, with_mass(projected, self.radius))
 
     def to_dual(self, x: PyTree) -> ThresholdedDual:
         return ThresholdedDual.of(x)
@@ -64,6 +66,11 @@ class L1Ball(ConvexSet):
 
     def max_divergence(self, x0: PyTree) -> Scalar:
         return 2 * self.radius**2
+
+    def least_squares_minimiser(self, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        radius = np.asarray(self.radius, float)
+        positive, negative = np.split(_least_squares.in_hull(radius * np.hstack([A, -A]), b), 2)
+        return radius * (positive - negative)
 
 
 def l1_ball(radius: Scalar) -> ConvexSet:

@@ -4,10 +4,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
+from jaxagd.geometry import _least_squares
 from jaxagd.geometry._base import Geometry
 
 
@@ -18,7 +20,7 @@ class L1Penalty(Geometry):
     """
 
     weight: PyTree
-    has_penalty: ClassVar[bool] = True
+    is_separable_by_coordinate: ClassVar[bool] = True
 
     def weights(self, x: PyTree) -> PyTree:
         checks.spreads("weight", self.weight, x)
@@ -45,6 +47,25 @@ class L1Penalty(Geometry):
             return jnp.where(low < 0, jnp.where(high >= 0, 0, high), low)
 
         return jax.tree.map(shrink, *dual)
+
+    def penalty_subgradient_at(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda weight, u: weight * jnp.sign(u), self.weights(x), x)
+
+    def penalty_dual_norm_of(self, gradient: PyTree) -> Array:
+        weights = self.weights(gradient)
+        return tree.largest(jax.tree.map(lambda g, weight: jnp.abs(g) / weight, gradient, weights))
+
+    def free_coordinates_at(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda u, weight: (u != 0) | (weight == 0), x, self.weights(x))
+
+    def prox_with_coordinate_scales(self, x: PyTree, scales: PyTree) -> PyTree:
+        return L1Penalty(jax.tree.map(jnp.multiply, self.weights(x), scales)).prox(x, 1.0)
+
+    def in_scaled_coordinates(self, scale: Array, x0: Array) -> Geometry:
+        return L1Penalty(self.weights(x0) * scale)
+
+    def least_squares_minimiser(self, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _least_squares.lasso(A, b, np.broadcast_to(self.weight, A.shape[1]))
 
 
 def l1_penalty(weight: PyTree) -> Geometry:

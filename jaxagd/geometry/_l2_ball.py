@@ -1,10 +1,12 @@
 """The Euclidean ball."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
+from jaxagd.geometry import _least_squares
 from jaxagd.geometry._base import ConvexSet
 
 
@@ -26,6 +28,9 @@ class L2Ball(ConvexSet):
 
     def max_divergence(self, x0: PyTree) -> Scalar:
         return 2 * self.radius**2
+
+    def least_squares_minimiser(self, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _least_squares.in_ball(A, b, np.asarray(self.radius, float))
 
 
 def l2_ball(radius: Scalar) -> ConvexSet:

@@ -21,6 +21,7 @@ class Metric(Geometry):
 
     root: Array  # R with H = R·Rᵀ: a vector if H is diagonal, and lower triangular if not
     norm: ClassVar[str] = "custom"
+    leaves_points_unconstrained: ClassVar[bool] = True
 
     def _on_columns(self, function: Callable[[Array], Array], x: PyTree) -> PyTree:
         """Applies a function of [H's size, any] matrices. A table like x shares H among columns."""

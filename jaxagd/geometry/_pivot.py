@@ -16,6 +16,11 @@ def positive_part(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(leaf <= 0, 0, leaf), x)
 
 
+def with_mass(x: PyTree, mass: Scalar) -> PyTree:
+    """The rounding of τ enters every entry of the support, so it adds up in their sum."""
+    return tree.scale(tree.ratio(mass, tree.l1_norm(x)), x)
+
+
 def lower_to_mass(x: PyTree, mass: Scalar, guess: PyTree) -> tuple[PyTree, Array]:
     """x − τ and τ, for the τ at which the positive entries of x − τ add up to `mass`.
 

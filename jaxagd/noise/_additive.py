@@ -126,6 +126,9 @@ class Multiplicative(Gaussian):
     def variance(self, problem: Objective, step: Scalar = 1) -> None:
         return None
 
+    def level_relative_to_gradient(self) -> Scalar:
+        return self.level
+
 
 class Bias(Additive):
     is_random: ClassVar[bool] = False

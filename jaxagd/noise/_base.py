@@ -1,6 +1,6 @@
 """What drivers ask of a noise model, and what a noise model may ask of a problem."""
 
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxagd.geometry import Geometry
 
 
 class Objective(Protocol):
-    """The part of `Problem` that noise models use."""
+    """The part of `Problem` that noise models and methods use."""
 
     x0: PyTree
     args: tuple
@@ -22,22 +22,44 @@ class Objective(Protocol):
     @property
     def smoothness(self) -> Any: ...
 
+    def value(self, x: PyTree) -> Array: ...
+
     def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree: ...
 
     def rows(self, index: Any) -> tuple: ...
+
+    def largest_row_smoothness(self) -> Scalar | None: ...
+
+
+def objective_of(problem: Objective) -> jax.tree_util.Partial:
+    """f as a function that is also a pytree of its data."""
+    return jax.tree_util.Partial(_value, problem)
+
+
+@jax.jit
+def _value(problem: Objective, x: PyTree) -> Array:
+    return problem.value(x)
+
+
+class ExactGradient(NamedTuple):
+    """The full gradient that a noise model holds, and whether it is at the current answer."""
+
+    value: PyTree
+    is_new: Array
 
 
 class Noise(Node):
     """A source of inexact gradients.
 
     Randomness (`draw`) is apart from its use (`gradient`), so that a sweep can draw many steps at
-    once and share them between noise levels.
+    once and share them between noise levels. A model that remembers defines `initial_noise_state`,
+    and `gradient_with_noise_state` in place of `gradient`.
     """
 
     is_random: ClassVar[bool] = True
 
     def draw(self, key: Array, problem: Objective) -> PyTree:
-        """The random numbers of one gradient. They must not depend on this model's level."""
+        """The random numbers of one gradient. Levels share them, unless they read a field."""
         return None
 
     def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
@@ -63,6 +85,38 @@ class Noise(Node):
     def is_exact(self, problem: Objective) -> bool:
         """Whether the gradients are known to have no error. Raises if `problem` does not suit."""
         return False
+
+    def prepared_for_problem(self, problem: Objective) -> "Noise":
+        """The model with whatever it computes once for a problem, before any run."""
+        return self
+
+    def initial_noise_state(self, key: Array, problem: Objective) -> PyTree:
+        """What a run remembers between gradients. Checkpoints keep it."""
+        return None
+
+    def gradient_with_noise_state(
+        self, problem: Objective, x: PyTree, sample: PyTree, step: Array, state: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """The noisy gradient, and the next state."""
+        return self.gradient(problem, x, sample, step), state
+
+    def noise_state_before_step(
+        self, problem: Objective, state: PyTree, sample: PyTree, answer: PyTree
+    ) -> tuple[PyTree, ExactGradient | None]:
+        """The state once it has seen the method's answer, and any full gradient taken there."""
+        return state, None
+
+    def passes_beyond_gradients(self, state: PyTree) -> Array | None:
+        """The whole passes over the data so far that `data_share` does not count."""
+        return None
+
+    def chance_of_exact_gradient(self, problem: Objective) -> Scalar | None:
+        """The share of the steps at which `noise_state_before_step` takes a full gradient."""
+        return None
+
+    def level_relative_to_gradient(self) -> Scalar | None:
+        """The c for which E‖η‖² ≤ c²·‖∇f(x)‖², or None."""
+        return None
 
 
 def is_zero(level: PyTree) -> bool:

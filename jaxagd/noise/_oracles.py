@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.snapshot import Snapshot, snapshots_taken
+from jaxagd._core.snapshot import HoldsFunctions, Snapshot
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import Noise, Objective, is_zero
 
 
-class Oracle(Noise):
+class Oracle(HoldsFunctions, Noise):
     fn: Snapshot
     known_variance: Scalar | None
 
@@ -28,13 +28,8 @@ class Oracle(Noise):
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return self.known_variance
 
-
-def fixed_for(noise: Noise | None, problem: Objective) -> Noise | None:
-    """The model, with a user's oracle in it fixed as it is now."""
-    if not isinstance(noise, Oracle):
-        return noise
-    key = _random.as_key(np.zeros(2, np.uint32))
-    return snapshots_taken(noise, fn=(key, problem.x0, *problem.args))
+    def prepared_for_problem(self, problem: Objective) -> Noise:
+        return self.traced_on(fn=(_random.key_type(), problem.x0, *problem.args))
 
 
 class Adversarial(Noise):

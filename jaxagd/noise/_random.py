@@ -56,6 +56,12 @@ def as_key(words: Any) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
+@functools.cache
+def key_type() -> jax.ShapeDtypeStruct:
+    """Stands for a run's key while a function is traced."""
+    return jax.ShapeDtypeStruct((), jax.eval_shape(as_key, np.zeros(2, np.uint32)).dtype)
+
+
 def fold_in(key: Array, index: Scalar) -> Array:
     """`jax.random.fold_in`, which runs faster in this form."""
     counter = jnp.asarray(index).astype(jnp.uint32)

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
+from jaxagd._core.branch import when
 from jaxagd._core.node import is_opaque, static
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._additive import gaussian_variance
-from jaxagd.noise._base import Noise, Objective
+from jaxagd.noise._base import ExactGradient, Noise, Objective
 
 
 def row_count(problem: Objective, batch_size: int | None = None) -> int:
@@ -105,34 +106,57 @@ class Anchor(NamedTuple):
 
 
 class VarianceReduced(Minibatch):
-    """A driver keeps the anchor, and puts it here for the step."""
+    """Its state is the anchor."""
 
     row_smoothness: Scalar | None = None  # the largest L of a single row, where it is known
-    anchor: Anchor | None = None
+
+    def prepared_for_problem(self, problem: Objective) -> Noise:
+        return VarianceReduced(self.batch_size, problem.largest_row_smoothness())
 
     def draw(self, key: Array, problem: Objective) -> Any:
         """The rows, and whether the anchor moves before this step."""
         coin = _random.uniform(_random.fold_in(key, 0), np.zeros(()))
-        return super().draw(key, problem), jnp.abs(coin) < self.chance(problem)
+        return super().draw(key, problem), jnp.abs(coin) < self.chance_of_exact_gradient(problem)
 
-    def chance(self, problem: Objective) -> float:
+    def chance_of_exact_gradient(self, problem: Objective) -> float:
         return self.batch_size / row_count(problem)
 
-    def gradient(self, problem: Objective, x: PyTree, sample: Any, step: Array) -> PyTree:
-        anchor = self.anchor or Anchor(problem.x0, problem.gradient(problem.x0), jnp.int32(1))
+    def initial_noise_state(self, key: Array | None, problem: Objective) -> Anchor:
+        return Anchor(problem.x0, problem.gradient(problem.x0), jnp.int32(1))
+
+    def noise_state_before_step(
+        self, problem: Objective, state: Anchor, sample: Any, answer: PyTree
+    ) -> tuple[Anchor, ExactGradient]:
+        moves = sample[1]
+        state = when(
+            moves, lambda: Anchor(answer, problem.gradient(answer), state.count + 1), state
+        )
+        return state, ExactGradient(state.gradient, moves)
+
+    def gradient_with_noise_state(
+        self, problem: Objective, x: PyTree, sample: Any, step: Array, state: Anchor
+    ) -> tuple[PyTree, Anchor]:
         rows = problem.rows(sample[0])
-        change = tree.sub(problem.gradient(x, rows), problem.gradient(anchor.point, rows))
-        return tree.add_scaled(anchor.gradient, 1, change)
+        change = tree.sub(problem.gradient(x, rows), problem.gradient(state.point, rows))
+        return tree.add_scaled(state.gradient, 1, change), state
+
+    def gradient(self, problem: Objective, x: PyTree, sample: Any, step: Array) -> PyTree:
+        """With the anchor at the start."""
+        state = self.initial_noise_state(None, problem)
+        return self.gradient_with_noise_state(problem, x, sample, step, state)[0]
+
+    def passes_beyond_gradients(self, state: Anchor) -> Array:
+        return state.count
 
     def smoothness(self, problem: Objective) -> Scalar | None:
         """A batch is less smooth than the whole."""
         if self.row_smoothness is None or problem.smoothness is None:
             return None
-        unsampled = 1 - self.chance(problem)
+        unsampled = 1 - self.chance_of_exact_gradient(problem)
         return problem.smoothness + unsampled * self.row_smoothness / self.batch_size
 
     def data_share(self, problem: Objective) -> float:
-        return 2 * self.chance(problem)
+        return 2 * self.chance_of_exact_gradient(problem)
 
 
 def variance_reduced(batch_size: int) -> Noise:

@@ -8,9 +8,8 @@ from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
-from jaxagd._methods.adaptive import Adaptive
 from jaxagd._methods.base import Method, Setting
-from jaxagd.geometry._base import Euclidean
+from jaxagd.geometry._base import is_plain
 
 _ROUNDING = 2  # units in the last place that adding an update may lose
 
@@ -27,9 +26,9 @@ def followed(
 ) -> Any:
     """The state whose query is at `params`. `trusted` says that `query` is where they were sent."""
     geometry = setting.geometry
-    if isinstance(geometry, Euclidean):
+    if is_plain(geometry):
         drift = jax.tree.map(lambda p, q: _drift(p, q, jnp.abs(q)), params, query)
-        state = method.held_back(state, drift) if isinstance(method, Adaptive) else state
+        state = method.state_after_outside_move(state, drift)
         # The points in any state are the leaves that move with its start.
         moves = jax.jvp(lambda x: method.init(x, setting), (query,), (drift,))[1]
         return jax.tree.map(_moved, state, moves)

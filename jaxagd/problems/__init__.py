@@ -5,7 +5,9 @@ convexity and their optimal value, which SciPy computes when it is first needed.
 takes a dense or a sparse table.
 """
 
+from jaxagd.problems import _pickles  # noqa: F401
 from jaxagd.problems._cycle import cycle
-from jaxagd.problems._linear import huber, least_squares, logistic, multinomial
+from jaxagd.problems._linear import huber, least_squares, linear_model, logistic, multinomial
+from jaxagd.problems._losses import Loss
 
-__all__ = ["cycle", "huber", "least_squares", "logistic", "multinomial"]
+__all__ = ["Loss", "cycle", "huber", "least_squares", "linear_model", "logistic", "multinomial"]

@@ -1,13 +1,17 @@
 """The paper's hard instance."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxagd._core import checks
-from jaxagd.geometry._base import Euclidean, Geometry, or_euclidean
-from jaxagd.geometry._metric import Metric
-from jaxagd.problems._problem import Insight, Problem, built_in
+from jaxagd.geometry._base import Geometry, or_euclidean
+from jaxagd.problems import _reference
+from jaxagd.problems._functions import Functions
+from jaxagd.problems._problem import Problem
 
 
 # Written with slices, each of these is one pass over x. With jnp.roll, XLA copies x first.
@@ -34,16 +38,25 @@ def _gradient_by_slices(x: Array) -> Array:
     return jnp.concatenate([first, 2 * x[1:-1] - x[:-2] - x[2:], last])
 
 
-def _optimal_value(problem: Problem) -> float:
-    n = len(problem.x0)
-    if isinstance(problem.geometry, Euclidean | Metric):
-        return -(n - 1) / (2 * n)
-    from jaxagd.problems import _reference
+@jax.tree_util.register_pytree_node_class
+class Cycle(Problem):
+    def __init__(self, n: int, geometry: Geometry) -> None:
+        self.args = ()
+        self._restore_functions(None)
+        smoothness = {"l2": 4.0, "l1": 2.0}.get(geometry.norm)
+        self._set_up(np.zeros(n, jnp.result_type(float)), smoothness, 0.0, geometry, None)
 
-    # f(x) = ‖Dx − e₁‖²/2 − 1/2, where D takes the differences around the cycle.
-    identity = np.eye(n)
-    differences = identity - np.roll(identity, 1, axis=0)
-    return _reference.least_squares_value(differences, identity[0], problem.geometry) - 0.5
+    def _restore_functions(self, stored: Any) -> None:
+        self._functions = Functions.built_in(_cycle_value, _cycle_gradient)
+
+    def _find_optimal_value(self) -> float:
+        n = len(self.x0)
+        if self.geometry.leaves_points_unconstrained:
+            return -(n - 1) / (2 * n)
+        # f(x) = ‖Dx − e₁‖²/2 − 1/2, where D takes the differences around the cycle.
+        identity = np.eye(n)
+        differences = identity - np.roll(identity, 1, axis=0)
+        return _reference.least_squares_value(differences, identity[0], self.geometry) - 0.5
 
 
 def cycle(n: int = 100, *, geometry: Geometry | None = None) -> Problem:
@@ -52,8 +65,4 @@ def cycle(n: int = 100, *, geometry: Geometry | None = None) -> Problem:
     >>> cycle(100).optimal_value
     -0.495
     """
-    n, geometry = checks.count("n", n, least=2), or_euclidean(geometry)
-    smoothness = {"l2": 4.0, "l1": 2.0}.get(geometry.norm)
-    start = np.zeros(n, jnp.result_type(float))
-    functions, insight = (_cycle_value, _cycle_gradient), Insight(None, _optimal_value)
-    return built_in(functions, start, (), (smoothness, 0.0), geometry, insight)
+    return Cycle(checks.count("n", n, least=2), or_euclidean(geometry))

@@ -39,6 +39,11 @@ class Functions(Node):
             checks.same_shapes("grad", snapshot.output_shapes(1), x0)
         return cls(snapshot, has_aux, grad is None)
 
+    @classmethod
+    def built_in(cls, fun: Callable, grad: Callable) -> "Functions":
+        """For functions that capture nothing, and so need no tracing."""
+        return cls(Snapshot.live(fun, grad), has_aux=False, is_autodiff=False)
+
     def value(self, x: PyTree, args: tuple) -> tuple[Any, PyTree]:
         """The loss and the auxiliary value."""
         return _split(self.snapshot(x, *args), self.has_aux)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks
-from jaxagd.problems._problem import Shortcut
+from jaxagd._core.node import Node
 from jaxagd.problems._table import dot, times
 
 _PANEL_WIDTH = 16
@@ -33,7 +33,7 @@ def _on_host(factor: np.ndarray, target: np.ndarray) -> tuple[Any, Any, np.ndarr
     return covariance, blas.dgemv(1.0, factor, target, trans=True), spectrum
 
 
-class Gram(Shortcut):
+class Gram(Node):
     covariance: Array
     moment: Array
     # The loss is ‖factor·w − target‖²/2. From the covariance it would cancel near a good fit.
@@ -43,7 +43,7 @@ class Gram(Shortcut):
 
     @classmethod
     def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> tuple["Gram", np.ndarray | None]:
-        """The shortcut, and the covariance's eigenvalues unless the data is traced."""
+        """The products, and the covariance's eigenvalues unless the data is traced."""
         is_traced = checks.is_traced((X, y))
         xp: Any = jnp if is_traced else np
         stacked = xp.column_stack([X, y])

@@ -1,87 +1,72 @@
-"""Linear models: least squares, Huber's loss, and logistic regression with two classes or more."""
+"""Linear models, from a loss of the user's or one of the four built-in ones."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxagd._core import checks
+from jaxagd._core import checks, tree
 from jaxagd._core.tree import Scalar
-from jaxagd.geometry._base import Euclidean, Geometry, or_euclidean
-from jaxagd.problems import _spectrum, _table
-from jaxagd.problems._gram import Gram
+from jaxagd.geometry._base import Geometry, or_euclidean
+from jaxagd.problems import _losses, _table
+from jaxagd.problems._linear_model import LinearModel
 from jaxagd.problems._losses import Huber, Logistic, Loss, Multinomial, Squares
-from jaxagd.problems._problem import Insight, Problem, built_in, find_smoothness_later, insight_into
-from jaxagd.problems._sparse import Sparse
-
-_STATE_COPIES = 20  # arrays like x, or like its scores, that a solver holds
+from jaxagd.problems._problem import Problem
 
 
-def _linear_problem(
-    loss: type[Loss],
-    table: _table.Table,
-    y: Any,
-    ridge: Any,
-    geometry: Geometry | None,
-    *constants: Any,
-    classes: tuple[int, ...] = (),
+def linear_model(
+    X: ArrayLike,
+    y: ArrayLike,
+    loss: Callable[[Array, Array], Scalar],
+    *,
+    curvature: Scalar | None = None,
+    ridge: ArrayLike = 0.0,
+    geometry: Geometry | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> Problem:
-    (X, weights, _), geometry = table, or_euclidean(geometry)
-    (rows, columns), kind = X.shape, X.dtype
-    size = _STATE_COPIES * (rows + columns) * int(np.prod(classes)) * kind.itemsize
-    _table.check_memory(f"A model of shape {(columns, *classes)} on {rows:,} rows", size)
+    """mean(loss(Xw, y)) + ridge·‖w‖²/2. Its `args` begin with (X, y, ridge).
+
+    It has all that the built-in models have: sparse data, preconditioning in `solve`, minibatches
+    and an `optimal_value`.
+
+    Args:
+        X: The features, [rows, features]: an array, a DataFrame, or a SciPy or JAX sparse matrix.
+        y: The targets, [rows] or [rows, ...].
+        loss: `loss(prediction, target)` for one row, smooth and convex in the prediction. It is a
+            function or a `Loss`.
+        curvature: A bound on its second derivative, which gives the problem its smoothness. None
+            if there is no bound.
+        ridge: One number, or one for each feature.
+        geometry: From `jaxagd.geometry`. None is unconstrained.
+        sample_weight: Makes the mean a weighted one. A weight of 0 leaves a row out.
+
+    Poisson regression, whose intercept is the logarithm of the mean count:
+
+    >>> problem = linear_model([[1.0], [1.0]], [2, 6], lambda p, y: jnp.exp(p) - y * p)
+    >>> round(float(jnp.exp(ja.solve(problem).x[0])), 4)
+    4.0
+    """
+    y = _table.numbers("y", y)
+    table = _table.checked_table(X, y, sample_weight)
+    kind = table.X.dtype
     y = checks.all_finite("y", _table.cast(y, kind))
-    ridge, shortcut, spectrum = _table.checked_ridge(ridge, columns, kind), None, None
-    is_tall_and_dense = rows > columns and not isinstance(X, Sparse)
-    if loss is Squares and is_tall_and_dense and not checks.is_traced(weights):
-        shortcut, spectrum = Gram.of(X, y, ridge, weights)
-    low, high = loss.curvature_range
-    extras = (weights, *(_table.cast(c, kind) for c in constants))
-    args = (X, y, ridge, *(extras if constants or weights is not None else ()))
-    args = _on_device(args)
-
-    # The default solver has no use for L, which costs about as much to find as the answer does.
-    can_wait = low == 0 and geometry.norm == "l2" and not checks.is_traced(args)
-    least, largest = (
-        (0, None) if can_wait else _spectrum.extremes(table, geometry, low > 0, spectrum)
-    )
-    known = (None if largest is None else high * largest + ridge.max(), low * least + ridge.min())
-    start, insight = np.zeros((columns, *classes), kind), Insight(shortcut, _optimal_value, loss)
-    problem = built_in((loss.value, loss.gradient), start, args, known, geometry, insight)
-    if can_wait:
-        later = functools.partial(_smoothness, table._replace(X=args[0]), high, float(ridge.max()))
-        find_smoothness_later(problem, later)
-    return problem
+    if isinstance(loss, Loss):
+        row_loss = tree.cast_numbers(loss, kind)
+    else:
+        row_loss = _losses.FromFunction.of(checks.function("loss", loss), kind, y.shape[1:])
+    curvature = None if curvature is None else checks.positive("curvature", curvature)
+    ridge = _table.checked_ridge(ridge, table.X.shape[1], kind)
+    return LinearModel(table, y, row_loss, curvature, ridge, or_euclidean(geometry))
 
 
-def _smoothness(table: _table.Table, curvature: float, ridge: float) -> float:
-    return float(curvature * _spectrum.extremes(table, Euclidean(), wants_least=False)[1] + ridge)
-
-
-def _on_device(args: tuple) -> tuple:
-    def place(part: Any) -> Any:
-        # The caller may write to a NumPy array, and a device may share its memory.
-        return jax.device_put(np.array(part) if isinstance(part, np.ndarray) else part)
-
-    return tuple(part if checks.is_traced(part) else place(part) for part in args)
-
-
-def _optimal_value(problem: Problem) -> float:
-    from jaxagd.problems import _reference
-
-    return _reference.linear_value(problem)
-
-
-def row_smoothness(problem: Problem) -> Scalar | None:
-    """The largest smoothness of a single row's loss, for a linear model in the l2 norm."""
-    loss = insight_into(problem).loss
-    if loss is None or problem.geometry.norm != "l2":
-        return None
-    X, _, _, weights, *_ = (*problem.args, None)
-    return loss.curvature_range[1] * _spectrum.largest_row(X, weights)
+def _built_in(X: Any, y: Any, loss: Loss, curvature: float, *options: Any) -> Problem:
+    if y.ndim != 1:
+        raise ValueError(f"y must have shape (rows,), with one target for each row; got {y.shape}.")
+    named = dict(zip(("ridge", "geometry", "sample_weight"), options, strict=True))
+    return linear_model(X, y, loss, curvature=curvature, **named)
 
 
 def least_squares(
@@ -92,20 +77,13 @@ def least_squares(
     geometry: Geometry | None = None,
     sample_weight: ArrayLike | None = None,
 ) -> Problem:
-    """mean((Xw − y)²)/2 + ridge·‖w‖²/2. Its `args` begin with (X, y, ridge).
-
-    Args:
-        X: The features, [rows, features]: an array, a DataFrame, or a SciPy or JAX sparse matrix.
-        y: The targets.
-        ridge: One number, or one for each feature.
-        geometry: From `jaxagd.geometry`. None is unconstrained.
-        sample_weight: Makes the mean a weighted one. A weight of 0 leaves a row out.
+    """mean((Xw − y)²)/2 + ridge·‖w‖²/2. The arguments are those of `linear_model`.
 
     >>> round(least_squares([[1], [1]], [0, 2]).optimal_value, 6)
     0.5
     """
     y = _table.numbers("y", y)
-    return _linear_problem(Squares, _table.checked_table(X, y, sample_weight), y, ridge, geometry)
+    return _built_in(X, y, Squares(), 1.0, ridge, geometry, sample_weight)
 
 
 def huber(
@@ -123,8 +101,7 @@ def huber(
     [0.5]
     """
     y, delta = _table.numbers("y", y), checks.positive("delta", delta)
-    table = _table.checked_table(X, y, sample_weight)
-    return _linear_problem(Huber, table, y, ridge, geometry, delta)
+    return _built_in(X, y, Huber(delta), 1.0, ridge, geometry, sample_weight)
 
 
 def logistic(
@@ -137,22 +114,20 @@ def logistic(
 ) -> Problem:
     """The mean log loss + ridge·‖w‖²/2, for y in {0, 1} or {−1, 1}.
 
-    The arguments are those of `least_squares`. Other labels raise an error, or end a run as
+    The arguments are those of `linear_model`. Other labels raise an error, or end a run as
     `DIVERGED` if they are traced.
 
     >>> round(logistic([[1], [1]], [0, 1]).optimal_value, 4)
     0.6931
     """
-    y = _table.numbers("y", y)
-    table = _table.checked_table(X, y, sample_weight)
-    y = checks.all_finite("y", _table.cast(y, table.X.dtype))
+    y = checks.all_finite("y", _table.numbers("y", y))
     is_binary = ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
     if checks.is_traced(y):
         y = jnp.where(is_binary, y, jnp.nan)
     elif not is_binary:
-        labels = np.unique(y).tolist()
+        labels = np.unique(y).astype(float).tolist()
         raise ValueError(f"y must hold labels in {{0, 1}} or {{-1, 1}}, but has {labels[:6]}.")
-    return _linear_problem(Logistic, table, y, ridge, geometry)
+    return _built_in(X, y, Logistic(), 0.25, ridge, geometry, sample_weight)
 
 
 def multinomial(
@@ -166,7 +141,7 @@ def multinomial(
     """The mean cross-entropy of softmax(Xw) + ridge·‖w‖²/2. w is [features, classes].
 
     The classes are the sorted labels in y, which may be numbers or text. They set the shape of w,
-    so y cannot be traced. The other arguments are those of `least_squares`.
+    so y cannot be traced. The other arguments are those of `linear_model`.
 
     >>> problem = multinomial(jnp.eye(3), ["c", "a", "b"], ridge=0.1)
     >>> ja.solve(problem).x.argmax(axis=1).tolist()
@@ -186,5 +161,4 @@ def multinomial(
         raise TypeError("y has labels that are missing, or of mixed types.") from None
     if len(classes) < 2:
         raise ValueError(f"y needs at least two classes, but has {classes.tolist()}.")
-    table = _table.checked_table(X, numbers, sample_weight)
-    return _linear_problem(Multinomial, table, numbers, ridge, geometry, classes=(len(classes),))
+    return _built_in(X, numbers, Multinomial(len(classes)), 0.5, ridge, geometry, sample_weight)

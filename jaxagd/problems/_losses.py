@@ -1,94 +1,91 @@
-"""The losses of linear models. Each maps the scores X·w and the targets to a value for each row."""
+"""The losses of linear models. Each is written for one row."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxagd.problems._table import dot, times, transposed_times
+from jaxagd._core.node import Node, static
+from jaxagd._core.snapshot import Snapshot
+from jaxagd._core.tree import Scalar
+
+_LEAST_CURVATURE = 1e-3  # of the mean, so that flat rows leave the preconditioner invertible
 
 
-class Loss:
-    """`value` and `gradient` take (w, X, y, ridge), then any weights and constants."""
+class Loss(Node):
+    """A loss for `linear_model` that says more of itself than a plain function can.
 
-    curvature_range: ClassVar[tuple[float, float]]
+    A subclass defines `__call__`, and its fields are traced. The built-in losses are subclasses.
+    """
 
-    @staticmethod
-    def each(scores: Array, y: Array, *constants: Array) -> Array:
+    #: The shape of one row's prediction, and so of one feature's weights.
+    prediction_shape: ClassVar[tuple[int, ...]] = ()
+    #: Whether it is (prediction − target)²/2, for which a tall table shrinks to a square one.
+    is_squared_error: ClassVar[bool] = False
+    #: Whether it is never below 0, which gives an `l1_penalty` its certificate.
+    is_non_negative: ClassVar[bool] = False
+    #: Whether its second derivative has no jumps, so that `solve` needs no line search.
+    has_continuous_curvature: ClassVar[bool] = False
+
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        """One row's loss, which must be convex in the prediction."""
         raise NotImplementedError
 
-    @staticmethod
-    def slope(scores: Array, y: Array, *constants: Array) -> Array:
-        raise NotImplementedError
+    def slope(self, prediction: Array, target: Array) -> Array:
+        """The derivative with respect to the prediction. By default, from autodiff."""
+        return jax.grad(self)(prediction, target)
 
-    @staticmethod
-    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
-        """A number for each row, from which to build a metric."""
-        raise NotImplementedError
+    def row_curvatures(self, predictions: Array, targets: Array) -> Array:
+        """A positive number for each of many rows, from which the preconditioner is built."""
+        matrices = jax.vmap(jax.jacrev(self.slope))(predictions, targets)
+        size = int(np.prod(self.prediction_shape))
+        own = jnp.maximum(jnp.trace(matrices.reshape(-1, size, size), 0, 1, 2) / size, 0)
+        return jnp.where(own.mean() > 0, jnp.maximum(own, _LEAST_CURVATURE * own.mean()), 1)
 
-    @classmethod
-    def value(cls, w: Array, X: Any, *rest: Any) -> Array:
-        return cls._value(times(X, w), w, *rest)
 
-    @classmethod
-    def gradient(cls, w: Array, X: Any, *rest: Any) -> Array:
-        return cls._gradient(times(X, w), w, X, *rest)
+class FromFunction(Loss):
+    functions: Snapshot  # the loss, then its slope
 
     @classmethod
-    def value_and_gradient(cls, w: Array, X: Any, *rest: Any) -> tuple[Array, Array]:
-        """Both from one X·w. XLA does not always see that two sparse products are the same."""
-        scores = times(X, w)
-        return cls._value(scores, w, *rest), cls._gradient(scores, w, X, *rest)
+    def of(cls, function: Callable, kind: np.dtype, target_shape: tuple[int, ...]) -> Loss:
+        row = (jax.ShapeDtypeStruct((), kind), jax.ShapeDtypeStruct(target_shape, kind))
+        functions = Snapshot.live(function).taken(*row)
+        check_output(functions.output_shapes())
+        return cls(functions.beside(functools.partial(_slope, function)).taken(*row))
 
-    @classmethod
-    def _value(
-        cls, scores: Array, w: Array, y: Array, ridge: Array, weights: Any = None, *constants: Array
-    ) -> Array:
-        losses = cls.each(scores, y, *constants)
-        return _mean(losses, weights) + jnp.sum(_scaled(ridge, w**2)) / 2
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        return self.functions(prediction, target)
 
-    @classmethod
-    def _gradient(
-        cls,
-        scores: Array,
-        w: Array,
-        X: Any,
-        y: Array,
-        ridge: Array,
-        weights: Any = None,
-        *constants: Array,
-    ) -> Array:
-        slopes = _scaled(weights, cls.slope(scores, y, *constants))
-        return transposed_times(X, slopes) / len(y) + _scaled(ridge, w)
+    def slope(self, prediction: Array, target: Array) -> Array:
+        return self.functions(prediction, target, which=1)
 
 
-def _mean(losses: Array, weights: Any) -> Array:
-    """On a CPU, the losses take several times as long when they are fused into a sum."""
-    if losses.dtype != jnp.float64:  # A product adds in sequence, which float32 cannot afford.
-        return jnp.mean(_scaled(weights, losses))
-    return dot(losses, jnp.ones_like(losses) if weights is None else weights) / len(losses)
+def _slope(function: Callable, prediction: Array, target: Array) -> Array:
+    return jax.grad(function)(prediction, target)
 
 
-def _scaled(factors: Any, rows: Array) -> Array:
-    return rows if factors is None else (factors * rows.T).T
+def check_output(output: Any) -> None:
+    if getattr(output, "shape", None) != () or not jnp.issubdtype(output.dtype, jnp.floating):
+        raise ValueError(f"loss(prediction, target) must return one row's loss, got {output}.")
 
 
 class Squares(Loss):
-    curvature_range = (1, 1)
+    is_squared_error: ClassVar[bool] = True
+    is_non_negative: ClassVar[bool] = True
+    has_continuous_curvature: ClassVar[bool] = True
 
-    @staticmethod
-    def each(scores: Array, y: Array, *constants: Array) -> Array:
-        return (scores - y) ** 2 / 2
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        return (prediction - target) ** 2 / 2
 
-    @staticmethod
-    def slope(scores: Array, y: Array, *constants: Array) -> Array:
-        return scores - y
+    def slope(self, prediction: Array, target: Array) -> Array:
+        return prediction - target
 
-    @staticmethod
-    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
-        return jnp.ones_like(scores)
+    def row_curvatures(self, predictions: Array, targets: Array) -> Array:
+        return jnp.ones_like(predictions)
 
 
 def _signs(y: Array) -> Array:
@@ -113,60 +110,58 @@ _softplus.defjvps(lambda change, _, z: change * jax.nn.sigmoid(z))
 
 
 class Logistic(Loss):
-    curvature_range = (0, 0.25)
+    is_non_negative: ClassVar[bool] = True
+    has_continuous_curvature: ClassVar[bool] = True
 
-    @staticmethod
-    def each(scores: Array, y: Array, *constants: Array) -> Array:
-        return _softplus(-_signs(y) * scores)
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        return _softplus(-_signs(target) * prediction)
 
-    @staticmethod
-    def slope(scores: Array, y: Array, *constants: Array) -> Array:
-        return -_signs(y) * jax.nn.sigmoid(-_signs(y) * scores)
+    def slope(self, prediction: Array, target: Array) -> Array:
+        signs = -_signs(target)
+        return signs * jax.nn.sigmoid(signs * prediction)
 
-    @staticmethod
-    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
-        rarer = jax.nn.sigmoid(-jnp.abs(scores))
+    def row_curvatures(self, predictions: Array, targets: Array) -> Array:
+        rarer = jax.nn.sigmoid(-jnp.abs(predictions))
         return rarer * (1 - rarer)
 
 
 class Huber(Loss):
-    curvature_range = (0, 1)
+    delta: Scalar
+    is_non_negative: ClassVar[bool] = True
 
-    @staticmethod
-    def each(scores: Array, y: Array, *constants: Array) -> Array:
-        slope = Huber.slope(scores, y, *constants)
-        return slope * (scores - y - slope / 2)
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        slope = self.slope(prediction, target)
+        return slope * (prediction - target - slope / 2)
 
-    @staticmethod
-    def slope(scores: Array, y: Array, *constants: Array) -> Array:
-        return jnp.clip(scores - y, -constants[0], constants[0])
+    def slope(self, prediction: Array, target: Array) -> Array:
+        return jnp.clip(prediction - target, -self.delta, self.delta)
 
-    @staticmethod
-    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+    def row_curvatures(self, predictions: Array, targets: Array) -> Array:
         """That of the tightest quadratic above the loss, since its own may be 0 in every row."""
-        return constants[0] / jnp.maximum(jnp.abs(scores - y), constants[0])
+        return self.delta / jnp.maximum(jnp.abs(predictions - targets), self.delta)
 
 
 class Multinomial(Loss):
-    """y holds the number of each row's class."""
+    """A target is the number of its class."""
 
-    curvature_range = (0, 0.5)
+    classes: int = static()
+    is_non_negative: ClassVar[bool] = True
+    has_continuous_curvature: ClassVar[bool] = True
 
-    @staticmethod
-    def each(scores: Array, y: Array, *constants: Array) -> Array:
-        own = jnp.sum(jnp.where(_is_own(scores, y), scores, 0), axis=1, keepdims=True)
-        return jax.nn.logsumexp(scores - own, axis=1)
+    @property
+    def prediction_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (self.classes,)
 
-    @staticmethod
-    def slope(scores: Array, y: Array, *constants: Array) -> Array:
-        return jax.nn.softmax(scores, axis=1) - _is_own(scores, y).astype(scores.dtype)
+    def _is_own(self, target: Array) -> Array:
+        return target == jnp.arange(self.classes, dtype=target.dtype)
 
-    @staticmethod
-    def curvature(scores: Array, y: Array, *constants: Array) -> Array:
+    def __call__(self, prediction: Array, target: Array) -> Array:
+        return jax.nn.logsumexp(prediction - jnp.where(self._is_own(target), prediction, 0).sum())
+
+    def slope(self, prediction: Array, target: Array) -> Array:
+        return jax.nn.softmax(prediction) - self._is_own(target).astype(prediction.dtype)
+
+    def row_curvatures(self, predictions: Array, targets: Array) -> Array:
         """The classes share a metric, which keeps their weights summing to zero."""
-        shares = jax.nn.softmax(scores, axis=1)
-        return jnp.sum(shares * (1 - shares), axis=1) / (scores.shape[1] - 1)
-
-
-def _is_own(scores: Array, y: Array) -> Array:
-    return y[:, None] == jnp.arange(scores.shape[1], dtype=y.dtype)
+        shares = jax.nn.softmax(predictions, axis=1)
+        return jnp.sum(shares * (1 - shares), axis=1) / (self.classes - 1)

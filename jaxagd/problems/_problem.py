@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.node import Node, static
-from jaxagd._core.snapshot import Snapshot
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd.geometry._base import Euclidean, Geometry, or_euclidean
-from jaxagd.geometry._custom import fixed_at
-from jaxagd.geometry._metric import Metric
+from jaxagd.geometry._base import Geometry, has_euclidean_prox, is_plain, or_euclidean
 from jaxagd.noise._sampled import row_count
 from jaxagd.problems._functions import Functions
 from jaxagd.problems._sparse import Sparse
-
-
-class Shortcut(Node):
-    """A cheaper way to evaluate the objective on all of its data."""
-
-    def value(self, x: PyTree) -> Array:
-        raise NotImplementedError
-
-    def gradient(self, x: PyTree) -> PyTree:
-        raise NotImplementedError
-
-
-class Insight(Node):
-    """What a built-in problem knows beyond a user's."""
-
-    shortcut: Shortcut | None = None
-    find_optimal_value: Callable[["Problem"], float] | None = static(default=None)
-    loss: Any = static(default=None)  # of a linear model. Each is non-negative.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -63,9 +41,14 @@ class Problem:
     [1.0, 2.0]
     """
 
-    _TRACED = (
-        *("x0", "args", "smoothness", "strong_convexity", "geometry"),
-        *("_functions", "_given", "_insight"),
+    _TRACED: ClassVar[tuple[str, ...]] = (
+        "x0",
+        "args",
+        "smoothness",
+        "strong_convexity",
+        "geometry",
+        "_functions",
+        "_given",
     )
 
     def __init__(
@@ -83,7 +66,6 @@ class Problem:
     ) -> None:
         self.args = _checked_args(args)
         self._set_up(x0, smoothness, strong_convexity, geometry, optimal_value)
-        self._insight = Insight()
         self._functions = Functions.of(fun, grad, bool(has_aux), self.x0, self.args)
 
     def _set_up(
@@ -107,7 +89,7 @@ class Problem:
 
     @fun.setter
     def fun(self, fun: Callable[..., Any]) -> None:
-        self._functions = Functions.of(fun, self.grad, self._functions.has_aux, self.x0, self.args)
+        self._replace_functions(fun, self.grad)
 
     @property
     def grad(self) -> Callable[..., PyTree] | None:
@@ -116,20 +98,20 @@ class Problem:
 
     @grad.setter
     def grad(self, grad: Callable[..., PyTree] | None) -> None:
-        self._functions = Functions.of(self.fun, grad, self._functions.has_aux, self.x0, self.args)
+        self._replace_functions(self.fun, grad)
+
+    def _replace_functions(self, fun: Any, grad: Any) -> None:
+        self._functions = Functions.of(fun, grad, self._functions.has_aux, self.x0, self.args)
 
     @property
     def optimal_value(self) -> Any:
         """f*, or None if it is neither given nor known to a built-in problem."""
-        find = self._insight.find_optimal_value
-        # A user's mirror map does not tell what its feasible set is.
-        if find is None or (
-            self.geometry.norm == "custom" and not isinstance(self.geometry, Metric)
-        ):
-            return self._given
         if "_found" not in vars(self):
-            self._found = find(self)
-        return self._found
+            self._found = self._find_optimal_value() if has_euclidean_prox(self.geometry) else None
+        return self._given if self._found is None else self._found
+
+    def _find_optimal_value(self) -> float | None:
+        return None
 
     def value(self, x: PyTree) -> Array:
         """The objective at a feasible x, with any penalty."""
@@ -140,31 +122,23 @@ class Problem:
 
     def loss(self, x: PyTree) -> Array:
         """`fun` at x: the objective without the geometry's penalty."""
-        shortcut = self._insight.shortcut
-        value = self._functions.value(x, self.args)[0] if shortcut is None else shortcut.value(x)
-        return jnp.asarray(value).astype(tree.dtype(x))
+        return jnp.asarray(self._functions.value(x, self.args)[0]).astype(tree.dtype(x))
 
     def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree:
         """The exact gradient of `fun`, on the problem's own `args` unless others are given."""
-        if args is None and self._insight.shortcut is not None:
-            return self._insight.shortcut.gradient(x)
         return self._functions.gradient(x, self.args if args is None else args)
 
     def rows(self, index: Array) -> tuple:
         """`args` with only these rows: those of every array that is as long as the first."""
+        return take_rows(self.args, index, row_count(self))
 
-        def is_array(node: Any) -> bool:
-            return isinstance(node, Sparse)
+    def largest_row_smoothness(self) -> Scalar | None:
+        """The largest L of a single row's loss, which variance reduction uses, or None."""
+        return None
 
-        def take(leaf: Any) -> Any:
-            if np.shape(leaf)[:1] != (count,):
-                return leaf
-            return leaf[index] if is_array(leaf) else jnp.asarray(leaf)[index]
-
-        count = row_count(self)
-        taken = jax.tree.map(take, self.args, is_leaf=is_array)
-        # A linear model's ridge is not data, however long it is.
-        return (*taken[:2], self.args[2], *taken[3:]) if self._insight.loss else taken
+    def lower_bound_of_loss(self) -> float | None:
+        """A number that `fun` never goes below, which gives a lasso its certificate, or None."""
+        return None
 
     def tree_flatten(self) -> tuple[list, None]:
         return [getattr(self, name) for name in self._TRACED], None
@@ -182,16 +156,17 @@ class Problem:
 
     def __getstate__(self) -> dict:
         """Snapshots are taken again on unpickling."""
-        given = (self.fun, self.grad, self._functions.has_aux)
-        return vars(self) | (
-            {"_functions": given} if self._insight.find_optimal_value is None else {}
-        )
+        return vars(self) | {"_functions": (self.fun, self.grad, self._functions.has_aux)}
 
     def __setstate__(self, state: dict) -> None:
+        if released := state.pop("_insight", None):  # See _pickles.py.
+            return released.restore(self, state)
         vars(self).update(state)
-        self.geometry = fixed_at(self.geometry, self.x0)
-        if isinstance(given := state["_functions"], tuple):
-            self._functions = Functions.of(*given, x0=self.x0, args=self.args)  # type: ignore[misc]
+        self.geometry = self.geometry.with_functions_traced_at(self.x0)
+        self._restore_functions(state["_functions"])
+
+    def _restore_functions(self, stored: Any) -> None:
+        self._functions = Functions.of(*stored, x0=self.x0, args=self.args)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         name = getattr(self.fun, "__name__", self.fun)
@@ -201,42 +176,24 @@ class Problem:
         )
 
 
-def built_in(
-    functions: tuple[Callable, Callable],
-    x0: PyTree,
-    args: tuple,
-    constants: tuple[Any, Any],
-    geometry: Geometry,
-    insight: Insight,
-) -> Problem:
-    """A problem from a value and gradient that capture nothing, checked data, and (L, μ)."""
-    problem = object.__new__(Problem)
-    problem.args, problem._insight = args, insight
-    problem._functions = Functions(Snapshot.live(*functions), has_aux=False, is_autodiff=False)
-    problem._set_up(x0, *constants, geometry, None)
-    return problem
+def take_rows(arrays: PyTree, index: Array, count: int) -> PyTree:
+    """These rows of every array that has `count` of them."""
 
+    def is_sparse(node: Any) -> bool:
+        return isinstance(node, Sparse)
 
-def find_smoothness_later(problem: Problem, find: Callable[[], float]) -> None:
-    del problem.smoothness
-    vars(problem)["_find_smoothness"] = find
+    def take(leaf: Any) -> Any:
+        if np.shape(leaf)[:1] != (count,):
+            return leaf
+        return leaf[index] if is_sparse(leaf) else jnp.asarray(leaf)[index]
+
+    return jax.tree.map(take, arrays, is_leaf=is_sparse)
 
 
 def without_smoothness(problem: Problem) -> Problem:
     changed = copy.copy(problem)
     changed.smoothness = None
     return changed
-
-
-def restated(problem: Problem, loss: Shortcut, geometry: Geometry, smoothness: Any) -> Problem:
-    """The problem in other coordinates."""
-    changed = copy.copy(problem)
-    changed.geometry, changed.smoothness, changed._insight = geometry, smoothness, Insight(loss)
-    return changed
-
-
-def insight_into(problem: Problem) -> Insight:
-    return problem._insight
 
 
 def auxiliary(problem: Problem, x: PyTree) -> PyTree:
@@ -277,8 +234,8 @@ def _checked_start(x0: PyTree, geometry: Geometry) -> tuple[PyTree, Geometry]:
     x0 = checks.all_finite("x0", checks.floats("x0", x0))
     if not tree.size(x0):
         raise ValueError("x0 is empty; it needs at least one number.")
-    geometry = fixed_at(geometry, x0)
-    if isinstance(geometry, Euclidean):
+    geometry = geometry.with_functions_traced_at(x0)
+    if is_plain(geometry):
         return x0, geometry
     start = _start(tree.cast_numbers(geometry, tree.dtype(x0)), x0)
     return checks.all_finite("x0, once mapped into the geometry,", start), geometry

@@ -1,28 +1,24 @@
 """Optimal values in float64 from SciPy's direct solvers, independent of this library's methods."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from scipy import optimize, special
+import scipy  # It loads its subpackages on first use.
 
-from jaxagd.geometry._base import Euclidean, Geometry
-from jaxagd.geometry._box import Box
-from jaxagd.geometry._l1_ball import L1Ball
-from jaxagd.geometry._l1_penalty import L1Penalty
-from jaxagd.geometry._l2_ball import L2Ball
-from jaxagd.geometry._metric import Metric
-from jaxagd.geometry._simplex import Simplex
-from jaxagd.problems._losses import Logistic, Squares
-from jaxagd.problems._problem import Problem, insight_into
+from jaxagd.geometry._base import Geometry, euclidean
+from jaxagd.problems._losses import Loss
+from jaxagd.problems._objective import Terms
 from jaxagd.problems._sparse import Sparse
 from jaxagd.problems._table import transposed_times
 
 _MOST_DENSE_WORK = 1e9
 _MOST_ITERATIONS = 200_000
+_MOST_NEWTON_STEPS = 500
 _UNSETTLED = "The optimal value did not settle, so small gaps are unreliable."
 Matrix: TypeAlias = np.ndarray
 Vector: TypeAlias = np.ndarray
@@ -34,51 +30,90 @@ def least_squares_value(A: Matrix, b: Vector, geometry: Geometry) -> float:
     return float(np.sum((A @ w - b) ** 2) / 2 + _penalty(w, geometry))
 
 
-def linear_value(problem: Problem) -> float:
-    X, loss, geometry = problem.args[0], insight_into(problem).loss, problem.geometry
-    geometry = Euclidean() if isinstance(geometry, Metric) else geometry
+def linear_value(terms: Terms, x0: Any, geometry: Geometry, smoothness: Callable[[], Any]) -> float:
+    X, geometry = terms.X, euclidean() if geometry.leaves_points_unconstrained else geometry
     is_large = isinstance(X, Sparse) and X.shape[0] * X.shape[1] ** 2 > _MOST_DENSE_WORK
-    if is_large or loss not in (Squares, Logistic):
-        with _on_host_in_float64():
-            return _iterated_value(problem, geometry)
-    data = (X.toarray() if isinstance(X, Sparse) else X, *problem.args[1:3])
-    X, y, ridge = (np.asarray(part, np.float64) for part in data)
-    shares = np.asarray(problem.args[3] if problem.args[3:] else np.ones(len(y)), float) / len(y)
-    if loss is Logistic:
-        return _logistic_value(X, y, ridge, shares, geometry, np.asarray(problem.x0, float))
+    with _on_host_in_float64():
+        terms, x0 = jax.tree.map(_widened, (terms, x0))
+        if is_large or x0.ndim > 1:
+            return _iterated_value(terms, x0, geometry, smoothness)
+        X = np.asarray(terms.X.toarray() if isinstance(X, Sparse) else terms.X)
+        shares = np.asarray(np.ones(len(X)) if terms.weights is None else terms.weights) / len(X)
+        X, y, shares = (np.asarray(part)[shares > 0] for part in (X, terms.y, shares))
+        ridge = np.asarray(terms.ridge)
+        if not terms.loss.is_squared_error:
+            return _newton_value(terms.loss, X, y, ridge, shares, geometry, np.asarray(x0))
     root = np.sqrt(shares)
     return least_squares_value(*_with_ridge(root[:, None] * X, root * y, ridge), geometry)
 
 
-def _iterated_value(problem: Problem, geometry: Geometry) -> float:
+def _widened(leaf: Any) -> Any:
+    array = np.asarray(leaf)
+    return array.astype(float) if array.dtype.kind == "f" else array
+
+
+@jax.jit
+def _derivatives(loss: Loss, predictions: Any, y: Any) -> tuple:
+    """Each row's loss, its slope and second derivative, and the curvature that preconditions it."""
+    slopes, seconds = jax.vmap(jax.value_and_grad(loss.slope))(predictions, y)
+    values = jax.vmap(loss.__call__)(predictions, y)
+    return values, slopes, seconds, loss.row_curvatures(predictions, y)
+
+
+def _newton_value(
+    loss: Loss, X: Matrix, y: Any, ridge: Vector, shares: Vector, geometry: Geometry, w: Vector
+) -> float:
+    """Proximal Newton: each step solves a weighted least-squares problem in the geometry.
+
+    Such a solve does not square the condition number. Where the second derivative vanishes, as in
+    Huber's loss, it is damped towards the loss's own curvature, as by Levenberg and Marquardt.
+    """
+
+    def value(w: Vector) -> float:
+        losses = np.asarray(_derivatives(loss, X @ w, y)[0])
+        return shares @ losses + (ridge * w) @ w / 2 + _penalty(w, geometry)
+
+    best, damping = np.inf, 1.0  # A float32 start may be infeasible, so its value does not count.
+    start = value(w)
+    for _ in range(_MOST_NEWTON_STEPS):
+        slopes, seconds, bounds = map(np.asarray, _derivatives(loss, X @ w, y)[1:])
+        curvatures = np.maximum(seconds, damping * bounds)
+        root = np.sqrt(np.maximum(curvatures, 1e-18 * max(curvatures.max(), 1e-280)) * shares)
+        model = _with_ridge(root[:, None] * X, root * (X @ w) - slopes / root * shares, ridge)
+        direction = _minimise(*model, geometry) - w
+        halvings = next((n for n in range(40) if value(w + direction / 2**n) < best), None)
+        if halvings is None:
+            return float(best)
+        w, damping = w + direction / 2**halvings, min(damping * 2.0 ** (halvings or -2), 1)
+        previous, best = best, value(w)
+        if previous - best < 1e-16 * max(abs(best), min(abs(start), 1)):
+            return float(best)
+    warnings.warn(_UNSETTLED, stacklevel=2)
+    return float(best)
+
+
+def _iterated_value(terms: Terms, x0: Any, geometry: Geometry, smoothness: Callable) -> float:
     """Where no direct solver applies: SciPy's trust-region Newton, or else proximal gradients."""
-
-    def widen(leaf: Any) -> Any:
-        return jax.numpy.asarray(np.asarray(leaf), float if leaf.dtype.kind == "f" else None)
-
-    x0, args = jax.tree.map(widen, (problem.x0, problem.args))
-    loss = insight_into(problem).loss
-    value, gradient = (jax.jit(function) for function in (loss.value, loss.gradient))
-    if not isinstance(geometry, Euclidean):
-        step = (
-            1 / float(problem.smoothness)
-            if geometry.norm == "l2"
-            else 1 / x0.size / problem.smoothness
-        )
-        x = _proximal_gradients(lambda w: gradient(w, *args), geometry, x0, step)
-        return float(value(x, *args) + geometry.penalty(x))
-    lengths = transposed_times(args[0], np.full(len(args[1]), 1 / len(args[1])), True) + args[2]
+    terms = jax.device_put(terms)
+    value, gradient = (functools.partial(jax.jit(f), terms) for f in (Terms.value, Terms.gradient))
+    if not geometry.leaves_points_unconstrained:
+        step = 1 / float(smoothness() or 1e-6) / (1 if geometry.norm == "l2" else x0.size)
+        x = _proximal_gradients(lambda w: np.asarray(gradient(w)), geometry, x0, step)
+        return float(value(x) + geometry.penalty(x))
+    rows = len(terms.y)
+    shares = (np.ones(rows) if terms.weights is None else terms.weights) / rows
+    lengths = transposed_times(terms.X, shares, True) + terms.ridge
     scale = np.broadcast_to(np.where(lengths > 0, lengths, 1) ** -0.5, x0.shape[::-1]).T.ravel()
-    curve = jax.jit(lambda w, v, args: jax.jvp(lambda u: loss.gradient(u, *args), (w,), (v,))[1])
+    curve = jax.jit(lambda terms, w, v: jax.jvp(terms.gradient, (w,), (v,))[1])
 
     def point(z: Vector) -> Matrix:
         return (scale * z).reshape(x0.shape)
 
-    found = optimize.minimize(
-        lambda z: float(value(point(z), *args)),
+    found = scipy.optimize.minimize(
+        lambda z: float(value(point(z))),
         np.zeros(x0.size),
-        jac=lambda z: scale * np.ravel(gradient(point(z), *args)),
-        hessp=lambda z, v: scale * np.ravel(curve(point(z), point(v), args)),
+        jac=lambda z: scale * np.ravel(gradient(point(z))),
+        hessp=lambda z, v: scale * np.ravel(curve(terms, point(z), point(v))),
         method="trust-ncg",
         options={"gtol": 1e-11, "maxiter": 2000, "max_trust_radius": np.inf},
     )
@@ -88,40 +123,20 @@ def _iterated_value(problem: Problem, geometry: Geometry) -> float:
 
 
 def _proximal_gradients(gradient: Callable, geometry: Geometry, x: Any, step: float) -> Any:
-    prox, ahead, age = jax.jit(geometry.prox), np.asarray(x), 0
+    prox, ahead, age = jax.jit(geometry.prox), x, 0
     for _ in range(_MOST_ITERATIONS):
-        new = np.asarray(prox(ahead - step * np.asarray(gradient(ahead)), step))
-        if np.linalg.norm(new - ahead) <= 1e-14 * np.linalg.norm(new):
+        slope = gradient(ahead)
+        new = np.asarray(prox(ahead - step * slope, step))
+        move = new - ahead
+        if np.linalg.norm(move) <= 1e-14 * np.linalg.norm(new):
             return new
-        age = 0 if np.vdot(ahead - new, new - np.asarray(x)) > 0 else age + 1
-        x, ahead = new, new + age / (age + 3) * (new - np.asarray(x))
+        if not step * np.vdot(gradient(new) - slope, move) <= 1.1 * np.vdot(move, move):
+            step /= 2
+            continue
+        age = 0 if np.vdot(move, x - new) > 0 else age + 1
+        x, ahead = new, new + age / (age + 3) * (new - x)
     warnings.warn(_UNSETTLED, stacklevel=2)
     return x
-
-
-def _logistic_value(
-    X: Matrix, y: Vector, ridge: Vector, shares: Vector, geometry: Geometry, w: Vector
-) -> float:
-    """Proximal Newton: each step solves a weighted least-squares problem in the geometry."""
-    X, y, shares = (part[shares > 0] for part in (X, y, shares))
-    signed = np.where(y > 0, 1, -1)[:, None] * X
-
-    def value(w: Vector) -> float:
-        return shares @ np.logaddexp(0, -signed @ w) + (ridge * w) @ w / 2 + _penalty(w, geometry)
-
-    best = np.inf  # A float32 start may be infeasible by rounding, so its value does not count.
-    for _ in range(100):
-        margins = signed @ w
-        errors = special.expit(-margins)
-        root = np.sqrt(np.maximum(errors * special.expit(margins), 1e-18) * shares)
-        model = _with_ridge(root[:, None] * signed, root * margins + errors / root * shares, ridge)
-        direction = _minimise(*model, geometry) - w
-        trials = (w + direction / 2**halvings for halvings in range(30))
-        w = next((trial for trial in trials if value(trial) < best), w)
-        previous, best = best, value(w)
-        if previous - best < 1e-16:
-            break
-    return float(best)
 
 
 def _with_ridge(A: Matrix, b: Vector, ridge: Vector) -> tuple[Matrix, Vector]:
@@ -142,8 +157,6 @@ def _on_host_in_float64() -> Iterator[None]:
 
 
 def _penalty(w: Vector, geometry: Geometry) -> float:
-    if isinstance(geometry, L1Penalty):
-        return np.sum(np.asarray(geometry.weight) * np.abs(w))
     if not geometry.has_penalty:
         return 0.0
     with _on_host_in_float64():
@@ -154,69 +167,8 @@ def _minimise(A: Matrix, b: Vector, geometry: Geometry) -> Vector:
     if len(A) > A.shape[1] + 1:
         triangle: Any = np.linalg.qr(np.column_stack([A, b]), mode="r")
         A, b = triangle[:-1, :-1], triangle[:-1, -1]
-    columns = A.shape[1]
-    match geometry:
-        case Euclidean():
-            lengths = np.linalg.norm(A, axis=0) + np.finfo(float).tiny
-            return np.linalg.lstsq(A / lengths, b, rcond=1e-13)[0] / lengths
-        case Box():
-            lower, upper = (np.broadcast_to(v, columns) for v in (geometry.lower, geometry.upper))
-            return _in_box(A, b, lower.astype(float), upper.astype(float))
-        case Simplex():
-            return _in_hull(A, b)
-        case L1Ball():
-            radius = np.asarray(geometry.radius, float)
-            shares = _in_hull(radius * np.hstack([A, -A]), b)
-            return radius * (shares[:columns] - shares[columns:])
-        case L2Ball():
-            return _in_ball(A, b, np.asarray(geometry.radius, float))
-        case L1Penalty():
-            return _lasso(A, b, np.broadcast_to(geometry.weight, columns))
-    return _douglas_rachford(A, b, geometry)
-
-
-def _in_box(A: Matrix, b: Vector, lower: Vector, upper: Vector) -> Vector:
-    free, w = lower < upper, lower.copy()
-    if free.any():
-        rest, bounds = b - A[:, ~free] @ w[~free], (lower[free], upper[free])
-        options = {"method": "bvls", "tol": 1e-15, "max_iter": 30 * len(w)}
-        w[free] = optimize.lsq_linear(A[:, free], rest, bounds, **options).x
-    return w
-
-
-def _nnls_to_last_axis(top: Matrix, last_row: Vector) -> Vector:
-    matrix = np.vstack([top, last_row])
-    return optimize.nnls(matrix, np.append(np.zeros(len(top)), 1), maxiter=30 * len(last_row))[0]
-
-
-def _in_hull(points: Matrix, b: Vector) -> Vector:
-    """The convex combination of the columns that is nearest to b."""
-    offsets = points - b[:, None]
-    unit = np.linalg.norm(offsets, axis=0).min() or 1
-    shares = _nnls_to_last_axis(offsets / unit, np.ones(points.shape[1]))
-    return shares / shares.sum()
-
-
-def _lasso(A: Matrix, b: Vector, weights: Vector) -> Vector:
-    """The dual is a least-distance problem, which reduces to non-negative least squares."""
-    unit, both = np.linalg.norm(b) or 1, np.hstack([A, -A])
-    gains = (b @ both - np.tile(weights, 2)) / unit
-    solution = _nnls_to_last_axis(both, gains)
-    positive, negative = np.split(unit * solution / (1 - gains @ solution), 2)
-    return positive - negative
-
-
-def _in_ball(A: Matrix, b: Vector, radius: Vector) -> Vector:
-    left, singular, right = np.linalg.svd(A, full_matrices=False)
-    kept = singular > 1e-13 * singular[0]
-    singular, right, pulls = singular[kept], right[kept], (singular * (b @ left))[kept]
-
-    def excess(multiplier: float) -> float:
-        return np.linalg.norm(pulls / (singular**2 + multiplier)) - radius
-
-    most = 2 * np.linalg.norm(pulls) / radius
-    multiplier = optimize.brentq(excess, 0, most, xtol=1e-300, maxiter=999) if excess(0) > 0 else 0
-    return pulls / (singular**2 + multiplier) @ right
+    w = geometry.least_squares_minimiser(A, b)
+    return _douglas_rachford(A, b, geometry) if w is None else w
 
 
 def _douglas_rachford(A: Matrix, b: Vector, geometry: Geometry) -> Vector:

@@ -80,7 +80,7 @@ def checked_table(X: Any, y: Any, sample_weight: Any) -> Table:
     X = X if is_sparse else numbers("X", X)
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X must be a table of shape (rows, features), got {X.shape}.")
-    if y.shape != X.shape[:1]:
+    if y.shape[:1] != X.shape[:1]:
         raise ValueError(
             f"y must have shape {X.shape[:1]}, as X has {X.shape[0]} rows; got {y.shape}."
         )

@@ -52,7 +52,7 @@ def test_chunk_size_changes_nothing(result, chunk_size):
     assert_same(ja.sweep(CYCLE, METHODS, chunk_size=chunk_size, **SMALL), result)
 
 
-def test_accelerator_plan_makes_one_call_per_method(optimised, monkeypatch):
+def test_accelerator_plan_makes_one_call_for_the_papers_methods(optimised, monkeypatch):
     """Unoptimised, the last bit of the noise depends on the plan."""
     problem = ja.problems.cycle(13)  # No other test has compiled this size.
     result = ja.sweep(problem, METHODS, **SMALL)
@@ -60,22 +60,20 @@ def test_accelerator_plan_makes_one_call_per_method(optimised, monkeypatch):
     monkeypatch.setattr(plan, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
     with as_on_an_accelerator():
         assert_same(ja.sweep(problem, METHODS, **SMALL), result)
-        assert [(p.chunk, p.has_quiet_column, p.is_one_call) for p in plans] == [
-            (6, True, True)
-        ] * 2
+        assert [(p.chunk, p.is_one_call) for p in plans] == [(7, True)]  # with a noiseless column
         monkeypatch.setattr(plan, "_budget", lambda: plan.Budget(np.inf, 200_000, 0, 1e5))
         assert_same(ja.sweep(problem, METHODS, **SMALL), result)
     assert (plans[-1].chunk < 6, plans[-1].span < 300) == (True, True)
 
 
 def test_the_leader_decides_the_chunks(result, monkeypatch):
-    monkeypatch.setattr(processes, "from_leader", lambda own: np.array([4, 0]) if own.ndim else own)
+    monkeypatch.setattr(processes, "from_leader", lambda own: 4 if own.dtype == np.int64 else own)
     sizes, run = [], job.Job.run
     monkeypatch.setattr(
         job.Job, "run", lambda self, runs, c: sizes.append(len(runs)) or run(self, runs, c)
     )
     assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
-    assert sorted(sizes) == [2, 2, 4, 4, 6, 6]  # The exact level stands for all six runs.
+    assert sorted(sizes) == [2, 4]
 
 
 def test_the_optimal_value_needs_no_cpu_backend(monkeypatch):

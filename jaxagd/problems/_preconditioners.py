@@ -1,24 +1,23 @@
-"""Coordinates in which a built-in linear model is well conditioned.
+"""Coordinates in which a linear model is well conditioned.
 
 A run in coordinates z, with x = origin + T·z, is the run in the metric H = (T·Tᵀ)⁻¹.
 """
 
-import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from jaxagd._core import tree
-from jaxagd.geometry._base import Euclidean, Geometry
-from jaxagd.geometry._box import Box
-from jaxagd.geometry._l1_penalty import L1Penalty
+from jaxagd._core.node import Node
+from jaxagd.geometry._base import Geometry, is_plain
 from jaxagd.problems._gram import Gram
-from jaxagd.problems._losses import Squares
-from jaxagd.problems._problem import Problem, Shortcut, insight_into, restated
+from jaxagd.problems._linear_model import LinearModel
+from jaxagd.problems._problem import Problem
 from jaxagd.problems._sparse import Sparse
 from jaxagd.problems._table import dot, times, transposed_times
 
@@ -29,57 +28,69 @@ _WIDE_SHARE = 0.01
 
 
 class Evaluation(NamedTuple):
-    """A point in a frame, and what one pass over the data tells of it."""
+    """A point in new coordinates, and what one pass over the data tells of it."""
 
     x: Array
     loss: Array
     gradient: Array
-    plain_gradient: Array  # in the problem's own coordinates
+    plain_gradient: Array  # in the model's own coordinates
 
 
-class Frame(Shortcut):
-    """The loss of `problem` in these coordinates. `problem` is None while a loop carries it."""
-
-    problem: Any
+class Preconditioner(Node):
+    """A change of variables. It holds no data of the model's, so a loop can carry it cheaply."""
 
     def to_x(self, z: Array) -> Array:
         raise NotImplementedError
 
     def start(self, x: Array) -> Array:
-        """The coordinates of the point at which the frame was made."""
+        """The coordinates of the point at which it was made."""
         return jnp.zeros_like(x)
 
     def shortest(self) -> Array:
         """The least move in x for a unit move in a coordinate."""
         raise NotImplementedError
 
-    def geometry(self) -> Geometry:
-        return Euclidean()
+    def pulled_back(self, gradient: Array) -> Array:
+        raise NotImplementedError
 
-    def gap_bound(self, x: Array) -> Array | float:
+    def geometry(self, model: Problem) -> Geometry:
+        return model.geometry
+
+    def gap_bound(self, model: Any, x: Array) -> Array | float:
         """A certificate that holds even where the gradient in x is lost to rounding."""
         return jnp.inf
 
-    def value(self, x: Array) -> Array:
-        return self.problem.loss(self.to_x(x))
+    def loss(self, model: Problem, z: Array) -> Array:
+        return model.loss(self.to_x(z))
 
-    def gradient(self, x: Array) -> Array:
-        return self._pulled_back(self.problem.gradient(self.to_x(x)))
+    def gradient(self, model: Problem, z: Array) -> Array:
+        return self.pulled_back(model.gradient(self.to_x(z)))
+
+
+@jax.tree_util.register_pytree_node_class
+class Preconditioned(Problem):
+    """A linear model in the coordinates of a preconditioner."""
+
+    _TRACED = (*Problem._TRACED, "model", "preconditioner")
+
+    def __init__(self, model: Any, preconditioner: Preconditioner) -> None:
+        vars(self).update({name: getattr(model, name) for name in Problem._TRACED})
+        self.model, self.preconditioner = model, preconditioner
+        self.geometry = preconditioner.geometry(model)
+        self.smoothness = getattr(preconditioner, "smoothness", None)
+
+    def loss(self, x: Array) -> Array:
+        return self.preconditioner.loss(self.model, x)
+
+    def gradient(self, x: Array, args: tuple | None = None) -> Array:
+        return self.preconditioner.gradient(self.model, x)
 
     def evaluate(self, z: Array) -> Evaluation:
-        problem, x = self.problem, self.to_x(z)
-        loss, gradient = insight_into(problem).loss.value_and_gradient(x, *problem.args)
-        return Evaluation(z, loss, self._pulled_back(gradient), gradient)
-
-    def _pulled_back(self, gradient: Array) -> Array:
-        raise NotImplementedError
-
-    def view(self, problem: Problem) -> Problem:
-        bound = dataclasses.replace(self, problem=problem)
-        return restated(problem, bound, bound.geometry(), getattr(self, "smoothness", None))
+        loss, gradient = self.model.terms.value_and_gradient(self.preconditioner.to_x(z))
+        return Evaluation(z, loss, self.preconditioner.pulled_back(gradient), gradient)
 
 
-class Rescaled(Frame):
+class Rescaled(Preconditioner):
     """A diagonal metric, which keeps a box or an l1 penalty as simple as it was."""
 
     scale: Array  # Powers of two, so that bounds and zeros come back exactly.
@@ -94,19 +105,16 @@ class Rescaled(Frame):
     def shortest(self) -> Array:
         return self.scale.min()
 
-    def _pulled_back(self, gradient: Array) -> Array:
+    def pulled_back(self, gradient: Array) -> Array:
         return self.scale * gradient
 
-    def geometry(self) -> Geometry:
-        geometry, x0 = self.problem.geometry, self.problem.x0
-        if isinstance(geometry, Box):
-            return Box(*(limit / self.scale for limit in geometry.limits(x0)))
-        if isinstance(geometry, L1Penalty):
-            return L1Penalty(geometry.weights(x0) * self.scale)
-        return geometry
+    def geometry(self, model: Problem) -> Geometry:
+        if is_plain(model.geometry):
+            return model.geometry
+        return model.geometry.in_scaled_coordinates(self.scale, model.x0)
 
 
-class Whitened(Frame):
+class Whitened(Preconditioner):
     origin: Array
     transform: Array
 
@@ -119,7 +127,7 @@ class Whitened(Frame):
             lengths, where=lengths > 0, initial=jnp.maximum(lengths.max(), lengths.max() == 0)
         )
 
-    def _pulled_back(self, gradient: Array) -> Array:
+    def pulled_back(self, gradient: Array) -> Array:
         return dot(self.transform.T, gradient)
 
 
@@ -131,15 +139,14 @@ class Orthonormal(Whitened):
     condition: Array  # infinite if a direction was left out
     smoothness: ClassVar[float] = 1.0
 
-    def value(self, x: Array) -> Array:
-        return tree.squared_norm(self.residual + dot(self.basis, x)) / 2
+    def loss(self, model: Problem, z: Array) -> Array:
+        return tree.squared_norm(self.residual + dot(self.basis, z)) / 2
 
-    def gradient(self, x: Array) -> Array:
-        return dot(self.residual + dot(self.basis, x), self.basis)
+    def gradient(self, model: Problem, z: Array) -> Array:
+        return dot(self.residual + dot(self.basis, z), self.basis)
 
-    def gap_bound(self, x: Array) -> Array:
-        gram = insight_into(self.problem).shortcut
-        assert isinstance(gram, Gram)
+    def gap_bound(self, model: Any, x: Array) -> Array:
+        gram = model.gram
         residual, eps = _residual(gram, x), 4 * jnp.finfo(x.dtype).eps
         terms = jnp.linalg.norm(dot(jnp.abs(gram.factor), jnp.abs(x)) + jnp.abs(gram.target))
         rounding = eps * (terms + self.condition * jnp.linalg.norm(residual))
@@ -147,34 +154,43 @@ class Orthonormal(Whitened):
         return jnp.where(jnp.isfinite(self.condition), bound, jnp.inf)
 
 
-def has_frames(problem: Problem) -> bool:
-    is_separable = isinstance(problem.geometry, Euclidean | Box | L1Penalty)
-    return is_separable and insight_into(problem).loss is not None
+def can_precondition(problem: Problem) -> bool:
+    geometry = problem.geometry
+    is_separable = geometry.is_separable_by_coordinate and geometry.norm == "l2"
+    return is_separable and isinstance(problem, LinearModel)
 
 
-def is_fixed(problem: Problem) -> bool:
-    """Whether the curvature is the same everywhere."""
-    return insight_into(problem).loss is Squares
+def has_fixed_curvature(model: Any) -> bool:
+    return model.terms.loss.is_squared_error
 
 
-def frame_at(problem: Problem, x: Array) -> Frame:
-    X, y, ridge, weights, *constants = (*problem.args, None)
-    (rows, columns), insight = X.shape, insight_into(problem)
-    ridge = jnp.broadcast_to(ridge, columns)
-    is_dense = isinstance(problem.geometry, Euclidean) and columns <= min(rows, _MOST_DENSE_COLUMNS)
-    if isinstance(gram := insight.shortcut, Gram):
+def has_continuous_curvature(model: Any) -> bool:
+    """It jumps at a bound, and in a loss such as Huber's."""
+    return is_plain(model.geometry) and model.terms.loss.has_continuous_curvature
+
+
+def sketch_rows(columns: int) -> int:
+    return max(_SKETCH_ROWS_PER_COLUMN * columns, _LEAST_SKETCH_ROWS)
+
+
+@jax.jit
+def preconditioner_at(model: Any, x: Array) -> Preconditioner:
+    terms = model.terms
+    X, (rows, columns) = terms.X, terms.X.shape
+    ridge = jnp.broadcast_to(terms.ridge, columns)
+    is_dense = is_plain(model.geometry) and columns <= min(rows, _MOST_DENSE_COLUMNS)
+    if (gram := model.gram) is not None:
         diagonal = jnp.diag(gram.covariance) + ridge
         if is_dense:
             return _orthonormal(gram, x, diagonal)
         scale = _rescaled(diagonal, x).scale
         hessian = scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale
         largest = jnp.linalg.eigvalsh(hessian)[-1]
-        return Rescaled(None, scale, jnp.where(largest > 0, largest, 1))
-    shares = insight.loss.curvature(times(X, x), y, *constants[:1]) / rows
-    shares = shares if weights is None else shares * weights
+        return Rescaled(scale, jnp.where(largest > 0, largest, 1))
+    shares = terms.row_curvatures(x)
     diagonal = transposed_times(X, shares, squared=True) + ridge
     if is_dense:
-        return Whitened(None, x, _inverse_root(X, shares, ridge, diagonal))
+        return Whitened(x, _inverse_root(X, shares, ridge, diagonal))
     if rows < columns:
         # Most directions then have only the ridge's curvature, which the data's must not swamp.
         # With no ridge, equal scales lead to the shortest of the many minimisers.
@@ -192,7 +208,7 @@ def _rescaled(diagonal: Array, x: Array) -> Rescaled:
     # The offset keeps rounding from splitting standardised columns, whose scales are all near 1.
     exponents = jnp.frexp(_inverse_lengths(diagonal) / math.sqrt(2))[1]
     scale = jnp.ldexp(jnp.ones_like(diagonal), exponents)
-    return Rescaled(None, scale.reshape(-1, *[1] * (x.ndim - 1)))
+    return Rescaled(scale.reshape(-1, *[1] * (x.ndim - 1)))
 
 
 def _residual(gram: Gram, x: Array) -> Array:
@@ -206,7 +222,7 @@ def _orthonormal(gram: Gram, x: Array, diagonal: Array) -> Orthonormal:
     kept = values > 16 * jnp.finfo(x.dtype).eps * values[0]
     transform = scale[:, None] * right.T * jnp.where(kept, tree.ratio(1, values), 0)
     condition = jnp.where(kept.all(), values[0] / values[-1], jnp.inf)
-    return Orthonormal(None, x, transform, jnp.where(kept, left, 0), _residual(gram, x), condition)
+    return Orthonormal(x, transform, jnp.where(kept, left, 0), _residual(gram, x), condition)
 
 
 def _hessian(X: Any, shares: Array, scale: Array) -> Array:
@@ -222,7 +238,7 @@ def _sketch(X: Any, index: Array, shares: Array, scale: Array) -> Array:
 def _inverse_root(X: Any, shares: Array, ridge: Array, diagonal: Array) -> Array:
     """T, with T·Tᵀ near the inverse of Xᵀ·diag(shares)·X + ridge."""
     scale = _inverse_lengths(diagonal)
-    size = max(_SKETCH_ROWS_PER_COLUMN * X.shape[1], _LEAST_SKETCH_ROWS)
+    size = sketch_rows(X.shape[1])
     if size < len(X):
         # Rows are taken at even steps of their weight in the scaled Hessian, so none that holds
         # much of a direction is missed.

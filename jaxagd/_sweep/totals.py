@@ -9,7 +9,7 @@ from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._sweep.work import Piece, Work
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     """The first five are indexed [method, level, run, ...], and the others [method, level, ...]."""
 
     values: np.ndarray
@@ -21,7 +21,7 @@ class Tally(NamedTuple):
     costed_runs: np.ndarray  # A checkpoint of format 1 holds no costs.
 
     @classmethod
-    def empty(cls, work: Work) -> "Tally":
+    def empty(cls, work: Work) -> "Totals":
         shape, records = (len(work.methods), len(work.noises), work.runs), len(work.record)
         kind = tree.dtype(work.problem.x0)
         return cls(
