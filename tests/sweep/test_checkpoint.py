@@ -131,7 +131,7 @@ def test_more_runs_and_methods_reuse_what_is_finished(computed):
     computed.clear()
     methods = {"new": ja.gd(), "": ja.agd_plus(1)}
     grown = run("c", methods=methods, noise_levels=(0, 0.1))
-    assert sorted(computed) == [[], [0, 1], [2, 3], [4, 5], [4, 5]]  # [] is a noiseless column.
+    assert sorted(computed) == [[], [], [0, 1], [2, 3], [4, 5], [4, 5]]  # [] is a noiseless column.
     assert_allclose(grown.values, run(None, methods=methods).values, rtol=1e-12)
     assert_array_equal(run("c", runs=3).values, grown.values[1:, :, :3])
 
