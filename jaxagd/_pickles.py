@@ -4,6 +4,8 @@ import importlib
 import sys
 import types
 
+from jaxagd.noise import _private, _sampled
+
 _MOVED = {
     "_sweeps": "_results",
     "_sweeps.result": "_results.result",
@@ -19,3 +21,5 @@ for _old, _new in _MOVED.items():
 _deferred = types.ModuleType("deferred")
 vars(_deferred).update(Recipe=types.SimpleNamespace)
 sys.modules[f"{__package__}._methods.deferred"] = _deferred
+
+vars(_sampled).update(Private=_private.Private)

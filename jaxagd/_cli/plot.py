@@ -1,7 +1,6 @@
 """Draw a saved sweep."""
 
 import argparse
-import functools
 from pathlib import Path
 
 from jaxagd._cli import options
@@ -17,9 +16,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--x",
         default="step",
         metavar="AXIS",
-        help="step, gradient_calls, passes or a grid's keyword",
+        help="step, gradient_calls, passes, noise_level or a grid's keyword",
     )
-    parser.add_argument("--y", metavar="METRIC", help="default: the gap")
+    parser.add_argument("--y", metavar="METRIC", help="value or a metric (default: the gap)")
+    parser.add_argument("--yscale", choices=["linear", "log"], help="default: to suit the data")
+    parser.add_argument(
+        "--maximize", "--maximise", action="store_true", help="higher --y is better"
+    )
+    parser.add_argument("--best", action="store_true", help="keep each grid's best setting, by --y")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="also export the summary")
 
 
@@ -27,9 +31,11 @@ def run(arguments: argparse.Namespace) -> int:
     result = load(arguments.result)
     out = arguments.out or arguments.result.with_suffix(".png")
     options.check_outputs([path for path in (out, arguments.csv) if path], arguments.result)
-    draw = functools.partial(result.plot, x=arguments.x, y=arguments.y)
-    for path, write in ((out, draw), (arguments.csv, result.summary().to_csv)):
-        if path:
-            write(path)
-            print(f"Wrote {path}")
+    result = result.best(arguments.y, maximize=arguments.maximize) if arguments.best else result
+    view = {"y": arguments.y, "maximize": arguments.maximize}
+    result.plot(out, x=arguments.x, yscale=arguments.yscale, **view)
+    print(f"Wrote {out}")
+    if arguments.csv:
+        result.summary(**view).to_csv(arguments.csv)
+        print(f"Wrote {arguments.csv}")
     return 0

@@ -1,6 +1,7 @@
 """Compare methods under gradient noise on a table."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from jaxagd._methods.to_agd_plus import to_agd_plus
 from jaxagd._sweep import processes
 from jaxagd._sweep.grid import Grid, grid
 from jaxagd._sweep.sweep import sweep
+from jaxagd.noise._sampled import SAMPLINGS
 from jaxagd.problems._problem import Problem
 
 _RESTARTABLE: list[Callable[[int], Method]] = [agd, axgd, agd_plus]
@@ -41,6 +43,17 @@ _NOISES: dict[str, Callable] = {
     "private": noise.private,
     "multiplicative": noise.multiplicative,
     "variance-reduced": noise.variance_reduced,
+    "correlated": noise.correlated,
+    "delayed": noise.delayed,
+    "spsa": noise.spsa,
+}
+_USUAL_LEVELS: dict[str, list] = {"delayed": [0, 1, 4, 16], "spsa": [1e-3, 1e-1]}
+# The options of some models, and the models that take each.
+_NOISE_OPTIONS = {
+    "sampling": ("minibatch", "private"),
+    "batch_size": ("private",),
+    "ar": ("correlated",),
+    "ma": ("correlated", "private"),
 }
 _OPTAX = {"sgd": optax.sgd, "adam": optax.adam}
 _ADAM_RATE = 1e-2
@@ -96,8 +109,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=options.non_negative,
         metavar="LEVEL",
-        help="scales of the noise, or batch sizes for minibatch and variance-reduced "
-        "(default: 0 1e-5 1e-3 1e-1, or 8 32 128)",
+        help="scales of the noise (default: 0 1e-5 1e-3 1e-1), batch sizes for minibatch and "
+        "variance-reduced (8 32 128), delays (0 1 4 16), or radii for spsa (1e-3 1e-1)",
+    )
+    group.add_argument(
+        "--sampling",
+        choices=SAMPLINGS,
+        type=lambda text: text.replace("-", "_"),
+        help="of the rows, for minibatch and private (default: independent)",
+    )
+    group.add_argument("--batch-size", type=options.count, metavar="N", help="for private")
+    group.add_argument("--ar", type=float, metavar="C", help="autoregression, for correlated")
+    group.add_argument(
+        "--ma",
+        type=float,
+        nargs="+",
+        metavar="C",
+        help="moving average, for correlated and private",
     )
     group.add_argument(
         "--steps", type=options.count, default=1000, metavar="N", help="default: 1000"
@@ -111,7 +139,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_sweep_options(parser)
 
 
+def _noise(arguments: argparse.Namespace) -> Callable:
+    given = {
+        name: value for name in _NOISE_OPTIONS if (value := getattr(arguments, name)) is not None
+    }
+    for name in given:
+        if arguments.noise not in (models := _NOISE_OPTIONS[name]):
+            raise ValueError(f"--{name.replace('_', '-')} needs --noise {' or '.join(models)}.")
+    return functools.partial(_NOISES[arguments.noise], **given)
+
+
 def run(arguments: argparse.Namespace) -> int:
+    make_noise = _noise(arguments)
     options.join_processes(arguments)
     options.configure_jax(arguments)
     outputs = [path for path in (arguments.out, arguments.csv, arguments.plot) if path]
@@ -121,13 +160,13 @@ def run(arguments: argparse.Namespace) -> int:
         canvas.file_format(arguments.plot)
     processes.on_leader(lambda: options.check_outputs(outputs, arguments.data))
     built = model.build(arguments, precondition=False)
-    levels = [0, 1e-5, 1e-3, 1e-1]
+    levels = _USUAL_LEVELS.get(arguments.noise)
     if arguments.noise in ("minibatch", "variance-reduced"):
         levels = sorted({min(size, len(built.table.y)) for size in (8, 32, 128)})
     result = sweep(
         built.problem,
         {_label(name): _method(name, built.problem) for name in arguments.methods},
-        noise=_NOISES[arguments.noise],
+        noise=make_noise,
         noise_levels=arguments.noise_levels or levels,
         steps=arguments.steps,
         **options.sweep_options(arguments),

@@ -25,6 +25,7 @@ def cached_by_shape(function: Callable[..., T]) -> Callable[..., T]:
             structure,
             types,
             constants,
+            jax.sharding.get_abstract_mesh(),
             *(getattr(jax.config, name) for name in _TRACING_OPTIONS),
         )
         with lock:

@@ -1,15 +1,16 @@
 """Checks of users' arguments. A traced number cannot raise, so out of range it becomes NaN."""
 
+import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxagd._core import tree
+from jaxagd._core import devices, tree
 from jaxagd._core.tree import PyTree
 
 MAX_COUNT = 2**31 - 2  # counters are int32
@@ -26,6 +27,7 @@ def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> 
     is_scalar = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
     if not (is_scalar or isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be a single number, got {value!r}.")
+    value = devices.on_host(value) if isinstance(value, jax.Array) else value
     if not (math.isfinite(value) and accept(float(value))):
         raise ValueError(f"{name} must be {wanted}, got {value}.")
     return float(value)
@@ -60,6 +62,27 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
+def signature(name: str, value: Any, *parameters: str, args: int | None = None) -> Any:
+    """`value`, if it can be called with these parameters, and then with so many `args`."""
+    try:
+        found = inspect.signature(function(name, value))
+    except ValueError:  # Some built-in functions do not tell.
+        return value
+    try:
+        found.bind(*parameters, *range(args or 0))
+    except TypeError:
+        wanted = ", ".join(parameters) + (", *args" if args is not None else "")
+        note = f", where args are the problem's {args}" if args else ""
+        raise TypeError(f"{name} must be a function of ({wanted}){note}, not of {found}.") from None
+    return value
+
+
+def choice(name: str, value: Any, options: Iterable) -> Any:
+    if not isinstance(value, str | None) or value not in (options := list(options)):
+        raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
+    return value
+
+
 def instance(name: str, value: Any, kind: type, example: str) -> Any:
     if not isinstance(value, kind):
         hint = " Did you forget to call it?" if callable(value) else ""
@@ -73,8 +96,19 @@ def _is_number_list(value: Any) -> bool:
     return all(isinstance(item, numbers.Number) or _is_number_list(item) for item in value)
 
 
-def from_pandas(name: str, table: Any) -> Any:
+def _has_masked_entries(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_masked_entries, value))
+    return isinstance(value, np.ndarray) and hasattr(value, "mask") and bool(value.mask.any())
+
+
+def unwrapped(name: str, table: Any) -> Any:
     """A DataFrame or Series as an array. Boolean and nullable columns would give one of objects."""
+    if _has_masked_entries(table):
+        raise ValueError(
+            f"{name} has masked entries, and JAX has no masks. Drop those rows, or fill them with "
+            f"{name}.filled(0) and give them a sample_weight of 0."
+        )
     if not (hasattr(table, "to_numpy") and hasattr(table, "dtypes") and hasattr(table, "ndim")):
         return table
     kinds = dict(table.dtypes) if table.ndim == 2 else {table.name: table.dtype}
@@ -93,8 +127,8 @@ def arrays(name: str, value: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | int | float):
             return leaf
+        leaf = unwrapped(name, leaf)
         try:
-            leaf = from_pandas(name, leaf)
             array = np.array(leaf)  # A copy, since the caller may write to the original.
         except ValueError:
             raise ValueError(f"{name} has rows of different lengths.") from None
@@ -117,12 +151,16 @@ def floats(name: str, value: PyTree) -> PyTree:
     return jax.tree.map(convert, arrays(name, value))
 
 
-def entries(name: str, value: PyTree, accept: Callable[[np.ndarray], Any], wanted: str) -> PyTree:
+def entries(name: str, value: PyTree, accept: Callable[[Any], Any], wanted: str) -> PyTree:
     """`value`, if `accept` takes every entry."""
     for leaf in jax.tree.leaves(value):
         if is_traced(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
             continue
-        array = np.asarray(leaf)
+        if devices.is_off_host(leaf):  # Only the answer comes to the host, unless it is no.
+            with jax.ensure_compile_time_eval():
+                if devices.on_host(jnp.all(accept(leaf))):
+                    continue
+        array = devices.on_host(leaf)
         refused = ~np.asarray(accept(array))
         if refused.any():
             index = tuple(int(i) for i in np.argwhere(refused)[0])
@@ -131,8 +169,12 @@ def entries(name: str, value: PyTree, accept: Callable[[np.ndarray], Any], wante
     return value
 
 
+def _is_finite(x: Any) -> Any:
+    return jnp.isfinite(x) if isinstance(x, jax.Array) else np.isfinite(x)
+
+
 def all_finite(name: str, value: PyTree) -> PyTree:
-    return entries(name, value, np.isfinite, "finite (no NaN or infinity)")
+    return entries(name, value, _is_finite, "finite (no NaN or infinity)")
 
 
 def non_negative_entries(name: str, value: PyTree) -> PyTree:
@@ -144,7 +186,7 @@ def non_negative_entries(name: str, value: PyTree) -> PyTree:
 
 
 def no_nan(name: str, value: PyTree) -> PyTree:
-    return entries(name, value, lambda x: ~np.isnan(x), "free of NaN")
+    return entries(name, value, lambda x: x == x, "free of NaN")
 
 
 def shapes(value: PyTree) -> PyTree:

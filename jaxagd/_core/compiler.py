@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import jax
-from jax.extend.core import find_top_trace, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
+
+from jaxagd._core.devices import is_outside_transformations
 
 # For a program that runs for less time than it would take to optimise.
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -23,7 +25,7 @@ ONE_CORE: dict[str, Any] = {
 
 def takes_options() -> bool:
     """Only a program for the CPU does, and only outside any other transformation."""
-    return jax.default_backend() == "cpu" and type(find_top_trace(())).__name__ == "EvalTrace"
+    return jax.default_backend() == "cpu" and is_outside_transformations()
 
 
 def entries_touched(jaxpr: Any) -> float:

@@ -55,7 +55,7 @@ def _option(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _inner_programs(jaxpr: Any) -> Iterator[Any]:
+def inner_programs(jaxpr: Any) -> Iterator[Any]:
     for eqn in jaxpr.eqns:
         for option in eqn.params.values():
             values = option if isinstance(option, tuple | list) else [option]
@@ -66,12 +66,12 @@ def literals(jaxpr: Any, nested: bool = False) -> list[float]:
     """The single numbers that are written into a program."""
     variables = (variable for eqn in jaxpr.eqns for variable in eqn.invars)
     found = [v.val for v in variables if isinstance(v, Literal) and not np.ndim(v.val)]
-    inner = (literals(program, True) for program in _inner_programs(jaxpr)) if nested else ()
+    inner = (literals(program, True) for program in inner_programs(jaxpr)) if nested else ()
     return [float(np.real(value)) for value in itertools.chain(found, *inner)]
 
 
 def nested_constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that a program closes over, at any depth."""
     yield from getattr(jaxpr, "consts", ())
-    for program in _inner_programs(jaxpr):
+    for program in inner_programs(jaxpr):
         yield from nested_constants(program)

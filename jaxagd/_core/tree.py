@@ -1,7 +1,7 @@
 """Pytree arithmetic in which each leaf keeps its dtype, whatever the dtype of the scalars."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -29,6 +29,20 @@ def dtype(tree: PyTree) -> np.dtype:
 
 def size(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def signature(tree: PyTree) -> Hashable:
+    """Equal for trees that can be stacked."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))
+
+
+def with_leaves(tree: PyTree, replacements: Mapping[int, Any]) -> PyTree:
+    """The tree with the leaves at these places replaced."""
+    if not replacements:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [replacements.get(*pair) for pair in enumerate(leaves)])
 
 
 def zeros_like(tree: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core.node import Node, static
+from jaxagd._core.snapshot import StaticFunction
 from jaxagd._core.tree import Scalar
 
 _CHECKED_STEPS = 10_000
@@ -120,9 +121,8 @@ _NAMED: dict[str, Weights] = {
 
 def resolve(weights: str | Callable[[Array], Scalar]) -> Weights:
     if callable(weights):
-        custom = FromFunction(weights)
-        custom.check(_CHECKED_STEPS)
-        return custom
+        FromFunction(weights).check(_CHECKED_STEPS)
+        return FromFunction(StaticFunction(weights))
     if not isinstance(weights, str) or weights not in _NAMED:
         raise ValueError(f"weights must be a function or one of {list(_NAMED)}, got {weights!r}.")
     return _NAMED[weights]

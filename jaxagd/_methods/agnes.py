@@ -39,7 +39,7 @@ class Agnes(Method):
     def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> Method:
         if self.level is not None:
             return self
-        level = None if noise is None else noise.level_relative_to_gradient()
+        level = None if noise is None else noise.level_relative_to_gradient(problem)
         return Agnes(0.0 if level is None else level)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:

@@ -54,6 +54,13 @@ class Method(Node):
     sizes_its_own_steps: ClassVar[bool] = False
     #: Whether an estimated step size may grow only while the gradient stands clear of its noise.
     needs_cautious_step_size: ClassVar[bool] = False
+    #: Raise it when the rule changes. A checkpoint then keeps the runs of the earlier rule.
+    revision_of_rule: ClassVar[int] = 0
+
+    @property
+    def draws_random_numbers(self) -> bool:
+        """Whether its runs differ on exact gradients, through the key of `bound_to_run`."""
+        return type(self).bound_to_run is not Method.bound_to_run
 
     def init(self, x0: PyTree, setting: Setting) -> Any:
         """The state before the first step. The first query must be x0."""

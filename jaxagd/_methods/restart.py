@@ -72,10 +72,10 @@ class Restarted(Method):
         is_noise = setting.geometry.squared_dual_norm(gradient_sum) <= noise_sum
         fires = is_noise & (noise_sum > 0) & (state.slowdowns < self.restarts)
         stages = (state.slowdowns, state.first_length, state.second_length)
-        stages = lax.cond(
+        slowdowns, first, second = lax.cond(
             fires, _next_stage, _same_stage, *tree.varying((stages, inner.count), fires)
         )
-        return RestartState(inner, gradient_sum, noise_sum, *stages, reset_due=fires)
+        return RestartState(inner, gradient_sum, noise_sum, slowdowns, first, second, fires)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         self.inner.check(geometry, strong_convexity, steps)

@@ -6,12 +6,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxagd._results.runs import Runs, diverged, grids
+from jaxagd._results.runs import Runs, diverged, grids, is_gap, recorded
 
 R = TypeVar("R", bound=Runs)
 
 
-def best(runs: R) -> R:
+def best(runs: R, by: str | None, maximize: bool) -> R:
+    # Runs share their optimum between the methods, so the gap ranks them as the value does.
+    finals = recorded(runs, by, maximize, "by") if not is_gap(runs, by) else runs.values
+    scores = -finals[..., -1] if maximize else finals[..., -1]
     families, count = grids(runs), runs.status.shape[-1]
     if not families:
         return runs
@@ -21,7 +24,9 @@ def best(runs: R) -> R:
     candidates: dict[str, list[int]] = {}
     for index, label in enumerate(runs.methods):
         candidates.setdefault(family_of.get(label, label), []).append(index)
-    winners = np.array([_winners(runs, indices, count // 2) for indices in candidates.values()])
+    winners = np.array(
+        [_winners(runs, scores, indices, count // 2) for indices in candidates.values()]
+    )
     chosen = {
         name: [families[name][runs.methods[index]] for index in row]
         for name, row in zip(candidates, winners, strict=True)
@@ -31,8 +36,14 @@ def best(runs: R) -> R:
         _warn_at_edges(name, settings, list(families[name].values()), runs.noise_levels)
     cells = (winners, np.arange(len(runs.noise_levels)))
     reported = (*cells, slice(count // 2, None))
+
+    def find_optimal_value() -> Any:
+        optimum = runs.optimal_value
+        return optimum[count // 2 :] if np.ndim(optimum) else optimum
+
     return dataclasses.replace(
         runs,
+        _find_optimal_value=find_optimal_value,
         methods=tuple(candidates),
         values=runs.values[reported],
         restart_steps=runs.restart_steps[reported],
@@ -44,10 +55,10 @@ def best(runs: R) -> R:
     )
 
 
-def _winners(runs: Runs, indices: list[int], choosing: int) -> np.ndarray:
-    """For each level, the fewest diverged runs, then the lowest mean of the others."""
-    failed = diverged(runs)[indices, :, :choosing]
-    finals = np.where(failed, 0, runs.values[indices, :, :choosing, -1]).astype(float)
+def _winners(runs: Runs, scores: np.ndarray, indices: list[int], choosing: int) -> np.ndarray:
+    """For each level, the fewest diverged runs, then the lowest mean score of the others."""
+    failed = (diverged(runs) | (scores == np.inf))[indices, :, :choosing]
+    finals = np.where(failed, 0, scores[indices, :, :choosing]).astype(float)
     order = np.lexsort((finals.sum(-1), failed.sum(-1)), axis=0)
     return np.array(indices)[order[0]]
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,31 +11,44 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
+from jaxagd._core import checks
 from jaxagd._results import files
-from jaxagd._results.runs import Runs, rounding_floor
-from jaxagd._results.summary import printable, worst_for_nan
+from jaxagd._results.runs import Runs, is_gap, recorded, rounding_floor, title_of
+from jaxagd._results.summary import printable
 
 # Okabe and Ito's colour-blind-safe set, with a wine red in place of their faint yellow.
 PALETTE = ("#000000", "#E69F00", "#009E73", "#0072B2", "#CC79A7", "#D55E00", "#56B4E9", "#882255")
 LARGEST_DRAWN = 1e30
 _DASHES = ("-", "--", "-.")
-_LOG_RANGE = 30  # A metric that spans more than this factor gets a logarithmic axis.
+# A quantity gets a logarithmic axis if it falls over the first factor, or spans the second.
+_LOG_FALL, _LOG_SPAN = 30, 1e4
+
+
+class View(NamedTuple):
+    """What the y axis shows, as `SweepResult.plot` was asked."""
+
+    y: str | None = None
+    scale: str | None = None
+    maximize: bool = False
 
 
 class Quantity:
-    """The gap or a metric, as it can be drawn."""
+    """The gap, the value or a metric, as it can be drawn."""
 
-    def __init__(self, runs: Runs, metric: str | None) -> None:
-        if metric is None:
-            self._values, self._floor, self.is_log = runs.gap, rounding_floor(runs), True
-            self.label = f"f − {'lowest f seen' if runs.optimal_value is None else 'f*'}"
+    def __init__(self, runs: Runs, view: View) -> None:
+        checks.choice("yscale", view.scale, [None, "linear", "log"])
+        self._values = values = recorded(runs, view.y, view.maximize)
+        self.label, self._floor = printable(title_of(runs, view.y)), -LARGEST_DRAWN
+        if is_gap(runs, view.y):
+            self._floor, self.is_log = rounding_floor(runs), view.scale != "linear"
             return
-        if metric not in runs.metrics:
-            raise ValueError(f"y must be None or one of {list(runs.metrics)}, got {metric!r}.")
-        self._values, self.label = worst_for_nan(runs.metrics[metric]), printable(metric)
-        least, most = self._values.min(), self._values[np.isfinite(self._values)].max(initial=0)
-        self.is_log = bool(0 < _LOG_RANGE * least < most)
-        self._floor = -LARGEST_DRAWN
+        finite = values[np.isfinite(values)]
+        least, most = finite.min(initial=np.inf), finite.max(initial=0)
+        if view.scale == "log" and least <= 0:
+            raise ValueError(f"yscale='log' needs positive numbers, but y reaches {least:g}.")
+        falls = np.median(values[..., -1]) < np.median(values[..., 0])
+        is_wide = 0 < (_LOG_FALL if falls else _LOG_SPAN) * least < most and not view.maximize
+        self.is_log = bool(is_wide) if view.scale is None else view.scale == "log"
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.clipped(self._values[index])

@@ -25,20 +25,18 @@ class Row(NamedTuple):
     title: str
     run: int | None = None  # None draws the median and its band
     x: str = "step"
-    metric: str | None = None
+    view: canvas.View = canvas.View()
 
 
 def sweep_figure(
-    result: Runs, bounds: Mapping[str, Any], x: str, metric: str | None, managed: bool
+    result: Runs, bounds: Mapping[str, Any], x: str, view: canvas.View, managed: bool
 ) -> Figure:
     if x != "step" and (bounds or np.isnan(result.passes).any()):
         cause = "bounds are given by step" if bounds else "format 1 did not count gradients"
         raise ValueError(f"x must be 'step' here, because {cause}.")
     runs = result.status.shape[-1]
     title = f"median of {runs} runs, 10–90% band" if runs > 1 else "one run"
-    return grid(
-        [Row(result, result.methods, title, None, x, metric)], bounds=bounds, managed=managed
-    )
+    return grid([Row(result, result.methods, title, None, x, view)], bounds=bounds, managed=managed)
 
 
 def grid(
@@ -54,7 +52,7 @@ def grid(
     labels = list(dict.fromkeys(label for row in rows for label in row.methods))
     styles = {label: canvas.style((colours or {}).get(label, i)) for i, label in enumerate(labels)}
     curves = [_checked_bounds(bounds or {}, row.result) for row in rows]
-    quantities = [canvas.Quantity(row.result, row.metric) for row in rows]
+    quantities = [canvas.Quantity(row.result, row.view) for row in rows]
     columns = len(rows[0].result.noise_levels)
     figure, panels = canvas.panels(len(rows), columns, len(labels), managed)
     handles = {label: Line2D([], [], **style) for label, style in styles.items()}
@@ -62,7 +60,7 @@ def grid(
         for level, axes in enumerate(row_panels):
             handles |= _draw_panel(axes, row, quantity, level, styles, row_curves)
             # A title with a place of its own is not measured against the ticks at each draw.
-            axes.set_title(f"{level_name} = {row.result.noise_levels[level]:g}", fontsize=10, y=1)
+            axes.set_title(level_title(row.result, level, level_name), fontsize=10, y=1)
         row_panels[0].set_ylabel(f"{row.title}\n{quantity.label}", fontsize=9, parse_math=False)
     for axes in panels[-1]:
         axes.set_xlabel(AXES[rows[-1].x])
@@ -70,6 +68,12 @@ def grid(
     if title:
         figure.suptitle(title, parse_math=False)
     return figure
+
+
+def level_title(result: Runs, level: int, name: str = "noise level") -> str:
+    """Empty for a single level that no method's noise depends on."""
+    is_unused = result.noise_levels == (0,) and result.settings.get("noise_of_methods")
+    return "" if is_unused else f"{name} = {result.noise_levels[level]:g}"
 
 
 def _checked_bounds(bounds: Mapping[str, Any], result: Runs) -> dict[str, np.ndarray]:
@@ -110,7 +114,9 @@ def _draw_panel(
         )
         failed = diverged(result)[cell]
         blown_up = abs(drawn[:, 0].min()) * (1e3 if quantity.is_log else 2)
-        spans.append((low.min(), blown_up if failed.mean() >= 0.1 else high.max()))
+        is_cut = failed.mean() >= 0.1 and not row.view.maximize
+        lowest = np.min(low, where=low > -canvas.LARGEST_DRAWN, initial=high.max())
+        spans.append((lowest, blown_up if is_cut else high.max()))
         if failed.any():
             failures.append(f"{printable(label)}: {failed.sum()} of {len(failed)} diverged")
     for index, (label, curve) in enumerate(bounds.items()):

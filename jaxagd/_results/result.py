@@ -5,7 +5,7 @@ import functools
 import json
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,14 +15,14 @@ from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._results import files
 from jaxagd._results.best import best
 from jaxagd._results.compare import Comparison, compare
-from jaxagd._results.runs import Runs
+from jaxagd._results.runs import Runs, has_problem_per_run
 from jaxagd._results.summary import Summary, summarise
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # It has an optimal value for each run. Other sweeps are written as version 2.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,25 +43,39 @@ class SweepResult(Runs):
             the runs, [method, level, record]. NaN in a file of format 1.
         passes: The same for the rows touched, in passes over the data.
         gap: `values` − f*. If `optimal_value` is None, the lowest of `values` stands in for f*.
-        optimal_value: f*, or None if the problem does not know it.
+        optimal_value: f*, or None if the problem does not know it. With a problem for each run,
+            an array [run].
     """
 
-    def best(self) -> "SweepResult":
+    def best(self, by: str | None = None, *, maximize: bool = False) -> "SweepResult":
         """The result with each `grid` replaced by its best setting at each noise level.
 
-        The first half of the runs choose, by the mean final value, and the result holds the other
-        half, so that tuning does not flatter it. `settings["chosen"]` has the choices. It warns
-        if one lies at the edge of its grid.
-        """
-        return best(self)
+        The first half of the runs choose, and the result holds the other half, so that tuning does
+        not flatter it. `settings["chosen"]` has the choices. It warns if one lies at the edge of
+        its grid.
 
-    def compare(self, first: str, second: str) -> Comparison:
-        """The mean final gap of one method over another's: `.ratio`, `.low` and `.high` [level].
-
-        The 95% interval is a bootstrap over pairs of runs, which share their noise. A diverged run
-        has an infinite gap, and is counted in `.diverged` and in a warning.
+        Args:
+            by: The metric whose final mean decides. By default, the objective does.
+            maximize: Whether higher is better, as for an accuracy.
         """
-        return compare(self, first, second)
+        return best(self, by, maximize)
+
+    def compare(
+        self, first: str, second: str, y: str | None = None, *, maximize: bool | None = None
+    ) -> Comparison:
+        """The mean final result of one method against another's, as a ratio and as a difference.
+
+        The 95% intervals are a bootstrap over pairs of runs, which share their random numbers. A
+        ratio of numbers with mixed signs has no interval, so read their difference.
+
+        Args:
+            first: The label of a method.
+            second: That of another.
+            y: "value" or a metric, in place of the gap.
+            maximize: Whether higher is better. A diverged run counts as infinitely bad, or as NaN
+                for a metric whose direction is not given, and brings a warning.
+        """
+        return compare(self, first, second, y, maximize)
 
     def steps_to(self, gap: float) -> np.ndarray:
         """The first recorded step at or below a gap, [method, level, run], or infinity."""
@@ -74,9 +88,14 @@ class SweepResult(Runs):
 
         return to_frame(self)
 
-    def summary(self) -> Summary:
-        """The final gap of each method and level, as a table that prints and exports."""
-        return summarise(self)
+    def summary(self, y: str | None = None, *, maximize: bool = False) -> Summary:
+        """The final gap of each method and level, as a table that prints and exports.
+
+        Args:
+            y: "value" or a metric, in place of the gap.
+            maximize: Whether higher is better, so that NaN counts as the lowest result.
+        """
+        return summarise(self, y, maximize)
 
     def plot(
         self,
@@ -85,6 +104,8 @@ class SweepResult(Runs):
         bounds: Mapping[str, ArrayLike] | None = None,
         x: str = "step",
         y: str | None = None,
+        yscale: str | None = None,
+        maximize: bool = False,
     ) -> "Figure":
         """Draws the median gap and its 10–90% band, with a panel for each noise level.
 
@@ -92,16 +113,19 @@ class SweepResult(Runs):
             path: Where to save the figure. Without it, the figure is left to `pyplot.show`.
             bounds: Labelled curves to draw as well, as from `jaxagd.bounds`, each of shape
                 [record] or [level, record].
-            x: "step", "gradient_calls" or "passes"; or a keyword of a `grid`, to draw the final
-                gap against its values.
-            y: A metric to draw in place of the gap.
+            x: "step", "gradient_calls" or "passes". "noise_level", or a keyword of a `grid`, draws
+                the final result against its values.
+            y: "value" or a metric, in place of the gap.
+            yscale: "linear" or "log". By default, log for a positive quantity that falls far.
+            maximize: Whether higher is better, so that NaN counts as the lowest result.
         """
         from jaxagd._results import canvas, curves, tuning
 
+        view = canvas.View(y, yscale, maximize)
         if x in curves.AXES:
-            figure = curves.sweep_figure(self, bounds or {}, x, y, managed=path is None)
+            figure = curves.sweep_figure(self, bounds or {}, x, view, managed=path is None)
         else:
-            figure = tuning.figure(self, x, y, managed=path is None)
+            figure = tuning.figure(self, x, view, managed=path is None)
         if path is not None:
             canvas.save(figure, path)
         return figure
@@ -111,7 +135,7 @@ class SweepResult(Runs):
         if not files.is_writer():
             return
         arrays = {
-            "format_version": FORMAT_VERSION,
+            "format_version": 3 if has_problem_per_run(self) else 2,
             "methods": np.array(self.methods),
             "noise_levels": np.array(self.noise_levels),
             "optimal_value": np.nan if self.optimal_value is None else self.optimal_value,
@@ -135,7 +159,7 @@ _ARRAYS = ("steps", "values", "restart_steps", "status")
 _COSTS = ("gradient_calls", "passes")
 
 
-def _identity(value: float | None) -> float | None:
+def _identity(value: Any) -> Any:
     return value
 
 
@@ -174,8 +198,10 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
     ]
     if not values.size or any(array.shape != shape for array, shape in expected):
         raise ValueError("its arrays do not fit together")
-    optimum = float(arrays["optimal_value"])
-    find = functools.partial(_identity, None if np.isnan(optimum) else optimum)
+    optimum = arrays["optimal_value"].astype(float)
+    if optimum.shape not in ((), lanes[2:]):
+        raise ValueError("its arrays do not fit together")
+    find = functools.partial(_identity, None if np.isnan(optimum).any() else optimum)
     settings = json.loads(str(arrays["settings"]))
     return SweepResult(
         methods, levels, steps, values, restart_steps, status, settings, find, metrics, *costs

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxagd._core import checks
 from jaxagd._run.status import Status
 
 
@@ -19,7 +20,7 @@ class Runs:
     restart_steps: np.ndarray
     status: np.ndarray
     settings: dict[str, Any]
-    _find_optimal_value: Callable[[], float | None]
+    _find_optimal_value: Callable[[], Any]
     metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     gradient_calls: np.ndarray = None  # type: ignore[assignment]
     passes: np.ndarray = None  # type: ignore[assignment]
@@ -31,18 +32,47 @@ class Runs:
                 object.__setattr__(self, name, unknown)
 
     @functools.cached_property
-    def optimal_value(self) -> float | None:
-        """f*, or None if the problem does not know it."""
+    def optimal_value(self) -> Any:
+        """f*, or None if the problem does not know it. With a problem for each run, an array."""
         value = self._find_optimal_value()
-        return None if value is None else float(value)
+        return value if value is None or np.ndim(value) else float(value)
 
     @functools.cached_property
     def gap(self) -> np.ndarray:
         """`values` − f*. If `optimal_value` is None, the lowest of `values` stands in for f*."""
-        if self.optimal_value is not None:
-            return self.values - self.optimal_value
-        lowest = self.values.min()
-        return self.values - (lowest if np.isfinite(lowest) else 0)
+        optimum = self.optimal_value
+        if optimum is None:
+            lowest = self.values.min((0, 1, 3) if has_problem_per_run(self) else None)
+            optimum = np.where(np.isfinite(lowest), lowest, 0)
+        if np.ndim(optimum):
+            optimum = optimum.astype(self.values.dtype)[:, None]
+        return self.values - optimum
+
+
+def has_problem_per_run(runs: Runs) -> bool:
+    return runs.settings.get("problem_per_run", False)
+
+
+def is_gap(runs: Runs, name: str | None) -> bool:
+    return name in (None, "gap") and name not in runs.metrics
+
+
+def recorded(
+    runs: Runs, name: str | None, maximize: bool = False, argument: str = "y"
+) -> np.ndarray:
+    """The gap, the value or a metric, [method, level, run, record]. NaN counts as the worst."""
+    checks.choice(argument, name, dict.fromkeys([None, "gap", "value", *runs.metrics]))
+    if name not in runs.metrics:
+        values = runs.gap if is_gap(runs, name) else runs.values
+        return np.where(np.isinf(values), -np.inf, values) if maximize else values
+    values = runs.metrics[name]
+    return np.where(np.isnan(values), -np.inf if maximize else np.inf, values)
+
+
+def title_of(runs: Runs, name: str | None) -> str:
+    if is_gap(runs, name):
+        return f"f − {'lowest f seen' if runs.optimal_value is None else 'f*'}"
+    return name if name in runs.metrics else "f"
 
 
 def diverged(runs: Runs) -> np.ndarray:
@@ -51,7 +81,8 @@ def diverged(runs: Runs) -> np.ndarray:
 
 def rounding_floor(runs: Runs) -> float:
     """A gap below this is rounding. It may be zero or negative, so it has no ratio or logarithm."""
-    floor = np.finfo(runs.values.dtype).eps * abs(runs.optimal_value or runs.values.min())
+    size = 0 if runs.optimal_value is None else np.abs(runs.optimal_value).max()
+    floor = np.finfo(runs.values.dtype).eps * (size or abs(runs.values.min()))
     if 0 < floor < np.inf:
         return float(floor)
     return float(np.min(runs.gap, where=runs.gap > 0, initial=1.0))

@@ -1,4 +1,4 @@
-"""The table of a sweep's final gaps."""
+"""The table of a sweep's final results."""
 
 import csv
 import dataclasses
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxagd._results import files
-from jaxagd._results.runs import Runs, diverged
+from jaxagd._results.runs import Runs, diverged, is_gap, recorded
 
 if TYPE_CHECKING:
     import pandas
@@ -31,12 +31,12 @@ class Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """Final gaps, with a row for each method and level. Diverged runs count in every statistic.
+    """Final results, with a row for each method and level. Diverged runs count in every statistic.
 
     Attributes:
         rows: Named tuples of method, noise_level, median, q10, q90, mean, runs, restarted and
             diverged.
-        caption: What the gaps measure.
+        caption: What the numbers measure.
         metrics: The final median of each metric, for each row.
     """
 
@@ -105,26 +105,23 @@ def quantiles(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.median(gaps, axis=0), low, high
 
 
-def summarise(result: Runs) -> Summary:
-    rows = []
+def summarise(result: Runs, y: str | None, maximize: bool) -> Summary:
+    rows, finals = [], recorded(result, y, maximize)[..., -1]
     for m, l in np.ndindex(result.status.shape[:2]):  # noqa: E741
-        final = result.gap[m, l, :, -1].astype(float)
-        with np.errstate(over="ignore"):
+        final = finals[m, l].astype(float)
+        with np.errstate(over="ignore", invalid="ignore"):
             median, low, high, mean = map(float, (*quantiles(final), final.mean()))
         restarted = int(np.sum(result.restart_steps[m, l, :, 0] > 0))
         failed = int(diverged(result)[m, l].sum())
         label, level = result.methods[m], result.noise_levels[l]
         rows.append(Row(label, level, median, low, high, mean, len(final), restarted, failed))
-    baseline = "the lowest value seen (f* is unknown)" if result.optimal_value is None else "f*"
     metrics = {
-        name: tuple(
-            np.median(worst_for_nan(values[..., -1]), axis=-1).astype(float).ravel().tolist()
-        )
-        for name, values in result.metrics.items()
+        name: tuple(np.median(recorded(result, name)[..., -1], -1).astype(float).ravel().tolist())
+        for name in result.metrics
+        if name != y
     }
-    return Summary(tuple(rows), f"Gap to {baseline} after {result.steps[-1]} steps", metrics)
-
-
-def worst_for_nan(values: np.ndarray) -> np.ndarray:
-    """One diverged run must not hide the median of the others."""
-    return np.where(np.isnan(values), np.inf, values)
+    subject = printable(y) if y in result.metrics else "Objective"
+    if is_gap(result, y):
+        is_known = result.optimal_value is not None
+        subject = f"Gap to {'f*' if is_known else 'the lowest value seen (f* is unknown)'}"
+    return Summary(tuple(rows), f"{subject} after {result.steps[-1]} steps", metrics)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxagd._core import checks
+from jaxagd._core import checks, devices
 from jaxagd.noise._random import threefry
 
 
@@ -25,12 +25,15 @@ def seed_words(seed: Any) -> Any:
     if checks.is_traced(seed):
         high = seed >> 32 if seed.dtype.itemsize == 8 else jnp.zeros_like(seed)
         return jnp.stack([high, seed]).astype(jnp.uint32)
+    seed = jax.device_get(seed)
     if not 0 <= int(seed) < 2**64:
         raise ValueError(f"seed must be from 0 to 2**64 - 1, got {seed}.")
     return np.array(divmod(int(seed), 2**32), np.uint32)
 
 
 def _two_words(data: Any) -> Any:
+    if len(data) == 2:
+        return data
     return data[-2:] if len(data) > 1 else jnp.concatenate([jnp.zeros_like(data), data])
 
 
@@ -54,4 +57,12 @@ def words_of_run(seed: Any, run: Any) -> Any:
         run = np.asarray(checks.count("run", run, least=0))
     elif not _is_integer(run):
         raise TypeError(f"run must be one integer, got {run!r}.")
-    return run_words(seed_words(seed), run[None])[0]
+    words = seed_words(seed)
+    if isinstance(words, np.ndarray) and isinstance(run, np.ndarray):
+        return run_words(words, run[None])[0]
+    return _words_on_device(*devices.beside_data((words, run)))
+
+
+@jax.jit
+def _words_on_device(words: Any, run: Any) -> Any:
+    return run_words(words, run[None])[0]

@@ -46,10 +46,12 @@ class PowerIteration(StepSizeRule):
                 )
                 raised = jnp.maximum(step.limit, step.growth * step.value)
                 step = step._replace(limit=jnp.where(is_clear, raised, step.limit))
-            return _probe(step, geometry, trial.gradient_at, trial.x, trial.gradient)
+            here = trial.gradient if trial.is_own_probe else trial.gradient_at(trial.x)
+            return _probe(step, geometry, trial.gradient_at, trial.x, here)
 
         new = when(is_due, probed, state)
-        return Accepted(new, trial.update(new.value), trial.x, trial.gradient, is_due)
+        calls = is_due * jnp.int32(1 if trial.is_own_probe else 2)
+        return Accepted(new, trial.update(new.value), trial.x, trial.gradient, calls)
 
 
 def measured(

@@ -1,14 +1,26 @@
 """From a user's arguments to a runner: each part is checked, traced and cast once."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxagd._core import checks, tree
+from jaxagd._core.cache import cached_by_shape
+from jaxagd._core.snapshot import calls_on_other_shapes
 from jaxagd._methods.base import Method
 from jaxagd._run.runner import Runner
+from jaxagd._run.source import Source
 from jaxagd.noise import Noise
-from jaxagd.problems._problem import Problem, with_array_constants
+from jaxagd.noise._random import key_type
+from jaxagd.problems._problem import (
+    Problem,
+    also_traced_for,
+    has_traced_functions,
+    with_array_constants,
+)
 
 Part = TypeVar("Part", bound=Method | Noise)
 
@@ -31,9 +43,28 @@ def checked_runner(
 ) -> Runner:
     check_problem(problem)
     check_method("method", method, problem, steps)
-    noise = None if is_exact(noise, problem) else noise
-    problem = with_array_constants(problem)
-    return runner_of(problem, prepared(method, problem), noise and prepared(noise, problem), steps)
+    noise, problem = None if is_exact(noise, problem) else noise, with_array_constants(problem)
+    noise = noise and prepared(noise, problem)
+    problem = traced_for_noises(problem, [noise])
+    return runner_of(problem, prepared(method, problem), noise, steps)
+
+
+def traced_for_noises(problem: Problem, noises: Sequence[Noise | None]) -> Problem:
+    """The problem, traced for each shape that the prepared models call it with, as a batch's."""
+    if not has_traced_functions(problem):
+        return problem
+    calls = {id(c): c for noise in noises if noise for c in _calls_of_noise((problem, noise))}
+    return also_traced_for(problem, tuple(calls.values())) if calls else problem
+
+
+@cached_by_shape
+def _calls_of_noise(parts: tuple[Problem, Noise]) -> tuple:
+    def first_gradient(problem: Problem, noise: Noise, key: Array) -> None:
+        source = Source(problem, noise, 1)
+        sample, state = source.sample(key, 0), source.initial_state(key)
+        noise.gradient_with_noise_state(problem, problem.x0, sample, jnp.int32(1), state)
+
+    return calls_on_other_shapes(first_gradient, *parts, key_type())
 
 
 def check_problem(problem: Problem) -> None:

@@ -12,6 +12,7 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd._run.line_search import LineSearch
+from jaxagd._run.oscillation import Oscillation
 from jaxagd._run.power_iteration import PowerIteration
 from jaxagd._run.source import Source, method_key
 from jaxagd._run.step_size import Fixed, GradientFn, StepSizeRule, Trial
@@ -25,6 +26,14 @@ class RunState(NamedTuple):
     variance: VarianceEstimate | None  # None when no estimate is needed
     extra_calls: Array  # gradients beyond the method's own
     noise: Any = None
+
+
+class ExtraWork(NamedTuple):
+    """What a run has done beyond one gradient for each phase of each step. None means 0."""
+
+    probes: Array | None  # with the gradients of our line search
+    evaluations: Array | None  # of the whole objective, by the method itself
+    passes: Array | None  # over the data, by the noise model
 
 
 class Runner(Node):
@@ -71,10 +80,13 @@ class Runner(Node):
             return new, memory
 
         def gradient_at(point: PyTree) -> PyTree:
-            return self.gradient(point, samples[0], step, old.noise)[0]
+            return self.probe(point, samples[0], step, old.noise)
 
-        variance = old.variance.value if old.variance else None
-        trial = Trial(self.problem, step, x, gradient, variance, gradient_at, update)
+        variance = old.variance.value if old.variance else self._variance_without_probes(step)
+        is_own = (
+            self.noise is None or type(self.noise).gradient_for_probe is Noise.gradient_for_probe
+        )
+        trial = Trial(self.problem, step, x, gradient, variance, gradient_at, is_own, update)
         accepted = self.step_size_rule.accept(state.step_size, trial)
         calls = state.extra_calls + accepted.calls + accepted.repeats * (method.phases - 1)
         new, noise = accepted.updated
@@ -102,7 +114,7 @@ class Runner(Node):
         def probed() -> VarianceEstimate:
             is_drawn = len(samples) > self.method.phases
             fresh = samples[-1] if is_drawn else self.source.draw_probe(key, step)
-            second = self.gradient(x, fresh, step, state.noise)[0]
+            second = self.probe(x, fresh, step, state.noise)
             return estimate.observe(self.problem.geometry, gradient, second)
 
         # Beside a rule that branches anyway, a second gradient at every step would save no wait.
@@ -119,12 +131,19 @@ class Runner(Node):
             return self.problem.gradient(x), state
         return self.noise.gradient_with_noise_state(self.problem, x, sample, step, state)
 
+    def probe(self, x: PyTree, sample: PyTree, step: Array, state: Any) -> PyTree:
+        """A gradient that only measures, and leaves the noise's state as it was."""
+        gradient = self.noise and self.noise.gradient_for_probe(
+            self.problem, x, sample, step, state
+        )
+        return self.gradient(x, sample, step, state)[0] if gradient is None else gradient
+
     def gradient_before_start(self, key: Array) -> GradientFn:
-        """Gradients that share a sample which no step uses."""
+        """Probes that share a sample which no step uses."""
 
         def gradient_at(x: PyTree) -> PyTree:
             sample, state = self.source.sample(key, 0), self.source.initial_state(key)
-            return self.gradient(x, sample, jnp.int32(1), state)[0]
+            return self.probe(x, sample, jnp.int32(1), state)
 
         return gradient_at
 
@@ -145,6 +164,8 @@ class Runner(Node):
             return Fixed(smoothness)
         if noise is None:
             return self.search or LineSearch(self.reversible)
+        if not noise.allows_probe_gradients:
+            return Oscillation()
         return PowerIteration(self.method.needs_cautious_step_size)
 
     @property
@@ -156,7 +177,15 @@ class Runner(Node):
     def _stated_variance(self, step: Scalar) -> Scalar | None:
         if self.noise is None:
             return 0.0
-        return self.noise.variance(self.problem, step) if self.method.trusts_variance else None
+        stated = self.noise.variance(self.problem, step) if self.method.trusts_variance else None
+        is_missing = stated is None and self.method.needs_variance
+        return self._variance_without_probes(step) if is_missing else stated
+
+    def _variance_without_probes(self, step: Scalar) -> Scalar | None:
+        """None unless the noise model forbids probes."""
+        if self.noise is None or self.noise.allows_probe_gradients:
+            return None
+        return self.noise.variance_without_probes(self.problem, step)
 
     @property
     def estimates_variance(self) -> bool:
@@ -172,9 +201,9 @@ class Runner(Node):
             horizon=self.horizon,
         )
 
-    def extra_work(self, state: RunState) -> tuple[Array | None, Array | None]:
-        """Gradients beyond the method's own, and further passes over the data. None means 0."""
-        calls = self.method.gradients_taken_inside(state.method)
-        if state.variance or self.step_size_rule.takes_gradients:
-            calls = state.extra_calls if calls is None else state.extra_calls + calls
-        return calls, self.noise and self.noise.passes_beyond_gradients(state.noise)
+    def extra_work(self, state: RunState) -> ExtraWork:
+        probes = (
+            state.extra_calls if state.variance or self.step_size_rule.takes_gradients else None
+        )
+        passes = None if self.noise is None else self.noise.passes_beyond_gradients(state.noise)
+        return ExtraWork(probes, self.method.gradients_taken_inside(state.method), passes)

@@ -7,10 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxagd._core import checks
+from jaxagd._core import checks, devices
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method
@@ -19,7 +18,7 @@ from jaxagd._run.keys import words_of_run
 from jaxagd._run.prepare import checked_runner
 from jaxagd._run.record import Metrics, checked_metrics, recorded_steps
 from jaxagd._run.runner import Runner
-from jaxagd._run.status import StatusField, judged
+from jaxagd._run.status import Status, StatusField
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
 from jaxagd.problems._problem import Problem
@@ -80,26 +79,27 @@ def simulate(
     """
     steps = checks.count("steps", steps)
     runner = dataclasses.replace(checked_runner(problem, method, noise, steps), reversible=True)
-    recorded = recorded_steps(record, steps)
-    return _simulate(
-        runner,
-        checked_metrics(metrics, problem),
-        words_of_run(seed, run),
-        recorded.astype(np.int32),
-        scan.plan_blocks(recorded, problem.x0),
-    )
+    recorded = divergence.Record.of(recorded_steps(record, steps))
+    arguments = (runner, checked_metrics(metrics, problem), words_of_run(seed, run), recorded)
+    return _simulate(*devices.beside_data(arguments), scan.plan_blocks(recorded.steps, problem.x0))
 
 
 @functools.partial(jax.jit, static_argnames="blocks")
 def _simulate(
-    runner: Runner, metrics: Metrics, key_words: Array, record: Array, blocks: scan.Blocks
+    runner: Runner,
+    metrics: Metrics,
+    key_words: Array,
+    record: divergence.Record,
+    blocks: scan.Blocks,
 ) -> Trajectory:
     key = as_key(key_words)
     start = runner.init(key)
-    end = scan.run_blocks(runner, metrics, start, key, jnp.int32(0), record, blocks)
-    ceiling = divergence.ceiling(runner, divergence.first_step_size(runner, start, key), key)
-    values, status = judged(
-        end.readings.value, jnp.where(divergence.has_nan(runner), -jnp.inf, ceiling)
+    end = scan.run_blocks(runner, metrics, start, key, jnp.int32(0), record.steps, blocks)
+    limits = divergence.limits(runner, divergence.first_step_size(runner, start, key), key)
+    values, status = record.judged(end.readings.value, limits)
+    status = jnp.where(divergence.has_nan(runner), Status.DIVERGED.value, status)
+    recorded = (record.steps, values, end.readings.metrics)
+    steps, values, measured = jax.tree.map(lambda a: a[record.asked], recorded)
+    return Trajectory(
+        steps, values, measured, end.answer, scan.restart_steps(runner, end.state), status
     )
-    restart_steps = scan.restart_steps(runner, end.state)
-    return Trajectory(record, values, end.readings.metrics, end.answer, restart_steps, status)

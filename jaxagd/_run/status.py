@@ -47,7 +47,11 @@ class StatusField:
             value
         )
         is_single = is_known and not value.shape and value.dtype.kind == "i"
-        return Status(int(value)) if is_single and 0 <= value < len(Status) else value
+        return (
+            Status(code)
+            if is_single and 0 <= (code := int(jax.device_get(value))) < len(Status)
+            else value
+        )
 
 
 _MESSAGES = {
@@ -62,12 +66,3 @@ _MESSAGES = {
         "number that is out of range ends here too."
     ),
 }
-
-
-def judged(values: Any, ceiling: Any) -> tuple[Any, Any]:
-    """Recorded values [..., record] with infinity for NaN, and the status that they show."""
-    xp: Any = np if isinstance(values, np.ndarray) else jnp
-    is_finite = xp.isfinite(values)
-    diverged = ~is_finite.all(-1) | (values[..., -1] > ceiling)
-    status = xp.where(diverged, Status.DIVERGED.value, Status.MAX_STEPS.value)
-    return xp.where(is_finite, values, xp.inf), status.astype(np.int32)

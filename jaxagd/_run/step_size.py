@@ -25,8 +25,9 @@ class Trial(NamedTuple):
     step: Array
     x: PyTree
     gradient: PyTree
-    variance: Array | None  # the estimate from before this step
-    gradient_at: GradientFn  # with the randomness of `gradient`
+    variance: Any  # the estimate from before this step, or what stands in for it
+    gradient_at: GradientFn  # a probe, with the randomness of `gradient`
+    is_own_probe: bool  # whether `gradient` is what `gradient_at` gives at x
     # update(size) gives the method's next state, and the noise's. update(size, (x, gradient, flag))
     # steps from that point instead, and starts the method afresh there if the flag is set.
     update: Callable[..., tuple[Any, Any]]

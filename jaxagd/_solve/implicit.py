@@ -8,6 +8,7 @@ The rules below are traced only when a derivative is asked for.
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -37,6 +38,7 @@ def minimum(problem: Problem, x: PyTree, step: Array, value: Array) -> Array:
 def _minimiser_rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     problem, _, step = primals
     x = minimiser(*primals)
+    step = _long_enough(problem, x, step)
     push = _along(tangents[0], problem, lambda p: _descend(p, x, p.gradient(x), step))
     flat, unravel = ravel_pytree(push)
     return x, unravel(_solve(problem, x, step, flat))
@@ -45,7 +47,7 @@ def _minimiser_rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 def _minimum_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The envelope theorem. It needs no linear solve, so the minimiser need not be unique."""
     problem, x, step, _ = primals
-    gradient = problem.gradient(x)
+    gradient, step = problem.gradient(x), _long_enough(problem, x, step)
 
     def value(changed: Problem) -> Array:
         moved = tree.sub(*(_descend(p, x, gradient, step) for p in (changed, problem)))
@@ -75,7 +77,38 @@ def _along(tangent: Problem, problem: Problem, function: Callable[[Problem], PyT
 def _descend(problem: Problem, x: PyTree, gradient: PyTree, step: Array) -> PyTree:
     if not has_euclidean_prox(problem.geometry):
         return problem.geometry.descend(x, gradient, step)
-    return problem.geometry.prox(tree.add_scaled(x, -step, gradient), step)
+    return problem.geometry.prox(_target(problem, x, gradient, step), step)
+
+
+def _visible_step(x: PyTree, gradient: PyTree) -> PyTree:
+    """The step size at which the gradient moves x by far more than rounding."""
+    share = float(jnp.finfo(tree.dtype(x)).eps) ** (2 / 3)
+    return share * tree.ratio(tree.max_norm(x), tree.max_norm(gradient))
+
+
+def _long_enough(problem: Problem, x: PyTree, step: Array) -> Array:
+    """Any step will do, but one that rounding hides leaves P's active face in doubt.
+
+    A penalty's P changes with the step, so the step grows. For a set, `_target` moves instead.
+    """
+    if not problem.geometry.has_penalty:
+        return step
+    return jnp.maximum(step, lax.stop_gradient(_visible_step(x, problem.gradient(x))))
+
+
+def _target(problem: Problem, x: PyTree, gradient: PyTree, step: Array) -> PyTree:
+    """x − step·gradient. Beyond a set it goes further, which does not change its projection."""
+    geometry, target = problem.geometry, tree.add_scaled(x, -step, gradient)
+    if geometry.has_penalty or geometry.leaves_points_unconstrained:
+        return target
+    x, gradient = lax.stop_gradient((x, gradient))
+
+    def further(point: PyTree, slope: PyTree) -> PyTree:
+        return tree.scale(jnp.maximum(_visible_step(point, slope) - step, 0), slope)
+
+    if not geometry.is_separable_by_coordinate:
+        return tree.sub(target, further(x, gradient))
+    return tree.sub(target, jax.tree.map(jnp.vectorize(further), x, gradient))
 
 
 def _solve(problem: Problem, x: PyTree, step: Array, rhs: Array) -> Array:
@@ -89,7 +122,7 @@ def _solve(problem: Problem, x: PyTree, step: Array, rhs: Array) -> Array:
         image = linearised(lambda u: _descend(problem, u, problem.gradient(u), step), flat)
         general = linear_system.direct if is_small else linear_system.gmres
         return lax.custom_linear_solve(lambda v: v - image(v), rhs, general, general)
-    target = flat - step * ravel_pytree(problem.gradient(x))[0]
+    target = ravel_pytree(_target(problem, x, problem.gradient(x), step))[0]
     hessian = linearised(problem.gradient, flat)
     jacobian = linearised(lambda u: problem.geometry.prox(u, step), target)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxagd._core import tree
 from jaxagd._core.branch import when
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._run.divergence import first_step_size
+from jaxagd._run.divergence import checked_steps, first_step_size
 from jaxagd._run.line_search import LineSearch
 from jaxagd._run.runner import Runner, RunState
 from jaxagd._run.secant import Secant
@@ -21,7 +21,7 @@ from jaxagd.problems._preconditioners import (
     has_fixed_curvature,
     preconditioner_at,
 )
-from jaxagd.problems._problem import Problem
+from jaxagd.problems._problem import GradientRounding, Problem
 
 _LONGEST_CHECK_INTERVAL = 20
 _FIRST_REFRESH = 2
@@ -40,6 +40,8 @@ class Loop(NamedTuple):
     converged: Array
     history: Array | None
     first_step_size: Array
+    rounding: GradientRounding | None
+    earlier_values: Array | None  # under noise, at `divergence.checked_steps`
 
 
 def begin(runner: Runner, key: Array, history_length: int, preconditioned: bool) -> Loop:
@@ -54,7 +56,11 @@ def begin(runner: Runner, key: Array, history_length: int, preconditioned: bool)
     history = jnp.zeros(history_length, tree.dtype(x0)) if history_length else None
     size = _in_own_coordinates(first_step_size(inner, state, key), preconditioner)
     flags = (jnp.asarray(True), jnp.asarray(False))
-    loop = Loop(state, preconditioner, jnp.int32(refresh), zero, *flags, history, size)
+    earlier = None if runner.noise is None else jnp.full(2, jnp.inf, tree.dtype(x0))
+    rounding = tree.cast_numbers(problem.rounding_of_gradient(), tree.dtype(x0))
+    loop = Loop(
+        state, preconditioner, jnp.int32(refresh), zero, *flags, history, size, rounding, earlier
+    )
     return tree.varying(loop, runner, key)
 
 
@@ -93,6 +99,13 @@ def _run_until(
             y = new.state.method.y
             value = rule.vouched_for(state.step_size, y, problem.value(y))[1]
             new = new._replace(history=old.history.at[old.steps].set(value))
+        if (earlier := old.earlier_values) is not None:
+            is_due = step == checked_steps(runner.horizon)
+
+            def noted() -> Array:
+                return jnp.where(is_due, problem.value(state.method.y), earlier)
+
+            new = new._replace(earlier_values=when(is_due.any(), noted, earlier))
         method = tree.where(is_finite, new.state.method, old.state.method)
         return new._replace(state=state._replace(method=method), preconditioner=None)
 
@@ -183,7 +196,7 @@ def _residual(runner: Runner, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
 
 
 def gap_bound(problem: Problem, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
-    bound = certificate(problem, x, gradient)
+    bound = certificate(problem, x, gradient, loop.rounding and loop.rounding.at(x))
     if loop.preconditioner is None:
         return bound
     return jnp.fmin(bound, loop.preconditioner.gap_bound(problem, x))

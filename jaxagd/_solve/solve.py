@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxagd._core import checks, compiler, tree
+from jaxagd._core import checks, compiler, devices, tree
 from jaxagd._core.cache import cached_by_shape
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
@@ -22,7 +22,7 @@ from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
 from jaxagd.problems._padding import padded
 from jaxagd.problems._preconditioners import can_precondition
-from jaxagd.problems._problem import Problem, auxiliary, without_smoothness
+from jaxagd.problems._problem import Problem, auxiliary, has_gradient, without_smoothness
 
 # Unoptimised code takes a few nanoseconds more for each entry, and compiles a second or two sooner.
 _MOST_QUICK_ENTRIES = 1e8
@@ -37,7 +37,7 @@ class Solution(Node):
         value: The objective at x, with any penalty.
         steps: The steps taken. After a NaN, the step that met it.
         gradient_calls: The gradients that the run used, with those of line searches, probes and
-            `tol` checks. The two that only judge the finished run are left out.
+            `tol` checks. The few that only judge the finished run are left out.
         status: A `Status`, or an integer array of them under `jit` and `vmap`.
         certificate: An upper bound on `value` − f*, or infinity if the problem allows none.
         history: With `history=True`, the objective after each step, and NaN past the last
@@ -97,6 +97,8 @@ def solve(
     check_problem(problem)
     if is_exact(noise, problem):  # Noise may sample the rows, so it needs them as they are.
         problem, noise = padded(problem), None
+    elif tol is not None and not has_gradient(problem):
+        raise ValueError("tol is checked with the exact gradient, and fun has none. Leave tol out.")
     preconditioned = method is None and noise is None and can_precondition(problem)
     problem = without_smoothness(problem) if preconditioned else problem
     runner = checked_runner(problem, auto() if method is None else method, noise, steps)
@@ -104,9 +106,7 @@ def solve(
         tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
     compiled = _solve_quickly if _is_small(runner, steps) else _solve_optimised
     return compiled(
-        runner,
-        words_of_run(seed, 0),
-        tol,
+        *devices.beside_data((runner, words_of_run(seed, 0), tol)),
         steps if history else 0,
         preconditioned,
         jax.config.values["jax_debug_nans"],
@@ -121,7 +121,9 @@ def _is_small(runner: Runner, steps: int) -> bool:
 
 @cached_by_shape
 def _entries_of_a_step(problem: Problem) -> float:
-    traced = jax.make_jaxpr(lambda p: p.gradient(p.x0))(problem)
+    traced = jax.make_jaxpr(lambda p: p.gradient(p.x0) if has_gradient(p) else p.value(p.x0))(
+        problem
+    )
     return compiler.entries_touched(traced.jaxpr) + _PASSES_OVER_X * tree.size(problem.x0)
 
 
@@ -141,24 +143,29 @@ def _solve(
     end = loop.run(runner, key, tol, start)
     x = loop.answer(runner, end)
     value, step_size = problem.value(x), loop.plain_step_size(runner, end)
-    ceiling = divergence.ceiling(runner, end.first_step_size, key)
+    limits = divergence.limits(runner, end.first_step_size, key)
+    earlier = (
+        jnp.full(1, jnp.inf, value.dtype) if end.earlier_values is None else end.earlier_values
+    )
     stable = end.is_finite & jnp.isfinite(value) & ~divergence.has_nan(runner)
-    stable &= end.converged | ~(value > ceiling)
+    stable &= end.converged | ~divergence.has_blown_up(value, earlier, limits)
     status = jnp.where(end.converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
-    bound = jnp.where(stable, loop.gap_bound(problem, end, x, problem.gradient(x)), jnp.inf)
+    bound = jnp.full_like(value, jnp.inf)
+    if has_gradient(problem):
+        bound = jnp.where(stable, loop.gap_bound(problem, end, x, problem.gradient(x)), bound)
     history = end.history
     if history is not None:
         was_taken = jnp.arange(history_length, dtype=jnp.int32) < end.steps
         history = jnp.where(was_taken, history, value if avoids_nan else jnp.nan)
     step_size = jnp.where(stable, step_size, jnp.nan)
     inside = runner.method.gradients_taken_inside(end.state.method)
-    inside = 0 if inside is None else inside
+    extra_calls = end.state.extra_calls + (0 if inside is None else inside)
     x = implicit.minimiser(live.problem, x, step_size)
     return Solution(
         x=x,
         value=implicit.minimum(live.problem, x, step_size, value),
         steps=end.steps,
-        gradient_calls=end.steps * runner.method.phases + end.state.extra_calls + inside,
+        gradient_calls=end.steps * runner.method.phases + extra_calls,
         status=jnp.where(stable, status, Status.DIVERGED.value).astype(jnp.int32),
         certificate=bound,
         history=history,

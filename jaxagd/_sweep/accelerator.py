@@ -32,7 +32,7 @@ def advance(
             lane = lane or start_lane(runner, key)
             end = scan.run_blocks(runner, batch.metrics, lane.state, key, done, record, blocks)
             restart_steps = scan.restart_steps(runner, end.state)
-            return Lanes(end.state, lane.ceiling, restart_steps), (end.readings, end.work)
+            return Lanes(end.state, lane.limits, restart_steps), (end.readings, end.work)
 
         return batch.each_lane(in_lane, columns, lanes, None)
 

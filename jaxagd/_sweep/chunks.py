@@ -1,6 +1,7 @@
 """Running a sweep's chunks on the threads, devices and processes at hand."""
 
 import itertools
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -10,8 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxagd._sweep import groups, plan, processes
-from jaxagd._sweep.job import Controls, Job
+from jaxagd._sweep import plan, processes
+from jaxagd._sweep.groups import Group, groups_of
+from jaxagd._sweep.job import Controls, Job, Outcome
 from jaxagd._sweep.work import Piece, Work
 
 _CHUNKS_PER_WORKER = 4  # in flight
@@ -23,22 +25,45 @@ class Chunk(NamedTuple):
     with_zero: bool  # whether its noiseless column is wanted
 
 
-def _lacking(finished: np.ndarray, methods: list[int], levels: list[int]) -> Iterator[tuple]:
-    """Methods that lack the same runs at these levels, with those runs."""
+class _OutOfMemoryError(Exception):
+    """Holds the lanes that were too many for a device."""
+
+
+def _lacking(finished: np.ndarray, group: Group) -> Iterator[tuple[Group, np.ndarray]]:
+    """The group's methods that lack the same runs, with those runs."""
     pending: dict[bytes, list[int]] = {}
-    for method in methods:
-        pending.setdefault(finished[method, levels].all(0).tobytes(), []).append(method)
-    for done, members in pending.items():
-        if len(runs := np.flatnonzero(~np.frombuffer(done, bool))):
-            yield members, runs
+    runs = group.instances.runs
+    for method in group.methods:
+        pending.setdefault(finished[method, group.levels][:, runs].all(0).tobytes(), []).append(
+            method
+        )
+    for done, methods in pending.items():
+        if len(lacking := runs[~np.frombuffer(done, bool)]):
+            yield group._replace(methods=methods), lacking
 
 
-def _chunks(work: Work, finished: np.ndarray) -> Iterator[Chunk]:
-    for group in groups.of_levels(work):
-        for family in groups.of_methods(work, group):
-            for methods, runs in _lacking(finished, family, group.levels):
-                job, zero = Job(work, methods, group), np.ix_(methods, group.zero_levels)
-                with_zero = bool(group.zero_levels) and not finished[zero].all()
+def _jobs(work: Work, group: Group, most_lanes: float) -> Iterator[Job]:
+    """Jobs that keep to the memory budget of a device, and to `most_lanes` on each."""
+    runner = work.runner(group.instances, group.methods[0], group.noises[0])
+    fitting = min(most_lanes, plan.fitting_lanes(runner, work.metrics, work.readings.steps))
+    if group.variants > max(fitting, 1):
+        for half in group.halves():
+            yield from _jobs(work, half, most_lanes)
+        return
+    job = Job(work, group, most_lanes)
+    # The plan rests on an estimate. The compiled program knows what it needs.
+    if work.chunk_size is None and job.lanes > 1 and (share := job.share_of_budget()) > 1:
+        yield from _jobs(work, group, max(job.lanes // share, 1))
+    else:
+        yield job
+
+
+def _chunks(work: Work, finished: np.ndarray, most_lanes: float) -> Iterator[Chunk]:
+    for whole in groups_of(work):
+        for group, runs in _lacking(finished, whole):
+            for job in _jobs(work, group, most_lanes):
+                zero = np.ix_(job.group.methods, group.zero_levels)
+                with_zero = bool(job.group.zero_levels) and not finished[zero].all()
                 if with_zero:
                     finished[zero] = True
                 if not group.is_random:
@@ -58,8 +83,36 @@ def run_chunks(
 ) -> Generator[Piece, None, None]:
     """Yields every run that is not yet `finished` [method, level, run], on every process.
 
-    Processes take the chunks in turn. Only a few are in flight, so memory stays bounded.
+    The caller marks each piece as finished. If a device runs out of memory, the rest of the work is
+    planned again in chunks of half the size.
     """
+    most_lanes = math.inf
+    while True:
+        try:
+            chunks = _chunks(work, finished.copy(), most_lanes)
+            yield from _run_all(work, chunks, advance_bar, chunk_file)
+            return
+        except _OutOfMemoryError as error:
+            most_lanes = error.args[0] // 2
+
+
+def _outcome(job: Job, future: Future) -> Outcome:
+    try:
+        return future.result()
+    except jax.errors.JaxRuntimeError as error:
+        # Several processes could not agree to start again.
+        if "RESOURCE_EXHAUSTED" in str(error) and job.lanes > 1 and jax.process_count() == 1:
+            raise _OutOfMemoryError(job.lanes) from error
+        raise
+
+
+def _run_all(
+    work: Work,
+    chunks: Iterator[Chunk],
+    advance_bar: Callable[[float], None],
+    chunk_file: Callable | None,
+) -> Iterator[Piece]:
+    """Processes take the chunks in turn. Only a few are in flight, so memory stays bounded."""
     controls = Controls(advance_bar, threading.Event(), chunk_file)
     queue = deque[tuple[Chunk, int, Future | None]]()
     workers, owners = plan.workers(), jax.process_count()
@@ -71,14 +124,14 @@ def run_chunks(
 
     def collect() -> Iterator[Piece]:
         (job, runs, with_zero), owner, future = queue.popleft()
-        outcome = future.result() if future else job.empty_outcome()
-        noiseless = with_zero * len(job.methods) * len(job.group.zero_levels) * work.runs
+        outcome = _outcome(job, future) if future else job.empty_outcome()
+        noiseless = with_zero * len(job.group.methods) * len(job.group.zero_levels) * work.runs
         advance_bar(work.steps * (noiseless + (0 if future else job.steps_in(runs))))
         return job.pieces(runs, processes.from_process(owner, outcome), with_zero)
 
     with ThreadPoolExecutor(workers) as pool:
         try:
-            for index, chunk in enumerate(_chunks(work, finished.copy())):
+            for index, chunk in enumerate(chunks):
                 owner, future = index % owners, None
                 if owner == jax.process_index():
                     future = pool.submit(chunk.job.run, chunk.runs, controls)

@@ -35,7 +35,7 @@ def advance(
         (batch, span), (lanes, samples) = shared, own
         state, rows = _run_span(batch, columns, lanes.state, samples, span)
         restart_steps = batch.each_lane(_restart_steps, columns, state, None)
-        return Lanes(state, lanes.ceiling, restart_steps), rows
+        return Lanes(state, lanes.limits, restart_steps), rows
 
     return over_devices(on_device, batch.mesh)((batch, span), columns, (lanes, samples))
 
@@ -47,8 +47,6 @@ def _restart_steps(runner: Runner, _: Array, state: RunState, __: None) -> Array
 def _run_span(
     batch: Batch, columns: Columns, state: RunState, samples: PyTree, span: Span
 ) -> tuple[RunState, PyTree]:
-    read_lane = functools.partial(_read, batch.runner.problem, batch.metrics)
-
     def step_all(done: Array, state: RunState) -> RunState:
         def in_lane(runner: Runner, key: Array, state: RunState, sample: tuple) -> RunState:
             return take_step(runner, state, done + 1, sample, key)
@@ -56,7 +54,11 @@ def _run_span(
         return batch.each_lane(in_lane, columns, state, row(samples, done - span.done))
 
     def read_all(state: RunState) -> tuple:
-        return jax.vmap(jax.vmap(read_lane))(state.method.y), batch.runner.extra_work(state)
+        def in_lane(runner: Runner, _: Array, y: PyTree, __: None) -> Reading:
+            return _read(runner.problem, batch.metrics, y)
+
+        readings = batch.each_lane(in_lane, columns, state.method.y, None)
+        return readings, batch.runner.extra_work(state)
 
     def write(rows: Array, new: Array, slot: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, new, slot, 2, allow_negative_indices=False)

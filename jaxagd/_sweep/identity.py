@@ -14,74 +14,131 @@ from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.fingerprint import digest, literals, nested_constants
+from jaxagd._core.jaxprs import outline
 from jaxagd._core.node import is_opaque
 from jaxagd._core.tree import PyTree
+from jaxagd._core.version import __version__
 from jaxagd._core.weights import FromFunction
 from jaxagd._methods.base import Method, Setting
+from jaxagd._methods.gd import gd
+from jaxagd._run.prepare import traced_for_noises
 from jaxagd._run.record import read
 from jaxagd._run.runner import Runner
 from jaxagd._sweep.provenance import describe
 from jaxagd._sweep.work import Work
-from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key, fold_in, uniform
-from jaxagd.problems._problem import Problem
+from jaxagd.problems._problem import Problem, has_gradient, with_array_constants
 
 CONSTANTS, NOISE, ERROR = "smoothness", "noisy gradients", "the size of the noise"
+OBJECTIVE = "start, objective or geometry"
 _DISTANCES = (1e-3, 0.1, 10)
 _PROBED_STEPS = 3
 
 
 def data_digest(work: Work) -> str:
-    held = jax.tree.leaves((work.problem.args, work.problem.geometry, work.noises), is_opaque)
-    return digest(*(leaf for leaf in held if not is_opaque(leaf)))
+    return _held_digest((work.problem.args, work.problem.geometry, work.entries.noises[0]))
+
+
+def _held_digest(parts: PyTree) -> str:
+    return digest(*(leaf for leaf in jax.tree.leaves(parts, is_opaque) if not is_opaque(leaf)))
+
+
+def hardware() -> str:
+    """What decides how a result is rounded."""
+    return (
+        f"{jax.local_devices()[0].device_kind}, {jax.config.values['jax_default_matmul_precision']}"
+    )
 
 
 def behaviour(work: Work) -> dict[str, list]:
-    runners = [_as_given(work.methods[0], noise, work) for noise in work.prepared.noises]
-    noisy = np.array([_probe_noise(runner, work.key_words) for runner in runners])
-    exact, measured = _probe_objective(runners[0].problem, work.metrics, work.key_words)
+    exact, measured = _probe_objective(work.instances[0].problem, work.metrics, work.key_words)
     constants = [float(work.problem.smoothness or 0), float(work.problem.strong_convexity)]
     return {
         CONSTANTS: constants,
-        "start, objective or geometry": np.asarray(exact).tolist(),
+        OBJECTIVE: np.asarray(exact).tolist(),
         "metrics": [np.asarray(values).tolist() for values in measured.values()],
-        NOISE: noisy[:, 0].tolist(),
-        ERROR: noisy[:, 1:].tolist(),
+        **_noise_behaviour(work, 0),
     }
+
+
+def _noise_behaviour(work: Work, row: int) -> dict[str, list]:
+    noisy = np.array([_probe_noise(runner, work.key_words) for runner in _runners(work, row)])
+    return {NOISE: noisy[:, 0].tolist(), ERROR: noisy[:, 1:].tolist()}
+
+
+def _runners(work: Work, row: int) -> list[Runner]:
+    """The problem is traced for this row's models alone, so that other entries change nothing."""
+    noises = work.instances[0].noises[row]
+    problem = traced_for_noises(with_array_constants(work.problem), noises)
+    return [Runner(problem, gd(), noise, np.int32(work.steps)) for noise in noises]
 
 
 def captured(work: Work) -> dict[str, dict[str, str]]:
     """Hashes of what the user's functions hold or close over."""
-    runners = [_as_given(work.methods[0], noise, work) for noise in work.prepared.noises]
-    problem, key = runners[0].problem, as_key(work.key_words)
+    problem = with_array_constants(work.problem)
 
     def objective(problem: Problem) -> PyTree:
         x = problem.x0
         return problem.value(x), problem.geometry.descend(x, x, 1.0)
-
-    def noises(runners: list[Runner], key: Array) -> PyTree:
-        return [runner.gradient_before_start(key)(runner.problem.x0) for runner in runners]
 
     def metrics(functions: dict, x: PyTree) -> PyTree:
         return [function(x) for function in functions.values()]
 
     return {
         "objective or geometry": _hashes(objective, problem),
-        "noise": _hashes(noises, runners, key),
+        "noise": _noise_hashes(work, 0),
         "metrics": _hashes(metrics, work.metrics, problem.x0),
     }
 
 
-def of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
-    runner = _as_given(method, None, work)
-    held = jax.tree.leaves(method)
+def _noise_hashes(work: Work, row: int) -> dict[str, str]:
+    def gradients(runners: list[Runner], key: Array) -> list:
+        noisy = (runner for runner in runners if runner.noise or has_gradient(runner.problem))
+        return [runner.gradient_before_start(key)(runner.problem.x0) for runner in noisy]
+
+    return _hashes(gradients, _runners(work, row), as_key(work.key_words))
+
+
+def of_methods(work: Work) -> list[dict[str, Any]]:
+    entries = work.entries
+    noises = {row: _of_own_noise(work, row) for row in set(entries.rows) - {0}}
+    described = zip(entries.labels, entries.methods, entries.rows, strict=True)
+    return [_of_method(label, m, work) | {"noise": noises.get(row)} for label, m, row in described]
+
+
+def _of_own_noise(work: Work, row: int) -> dict[str, Any]:
+    return {
+        "description": list(map(describe, work.entries.noises[row])),
+        "arrays": _held_digest(work.entries.noises[row]),
+        "captured": _noise_hashes(work, row),
+        "behaviour": _noise_behaviour(work, row)[NOISE],
+    }
+
+
+def _of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
+    # Preparing the method would move the numbers that it captures out of the traced program.
+    cast = tree.cast_numbers(method, tree.dtype(work.problem.x0))
+    runner = Runner(with_array_constants(work.problem), cast, None, np.int32(work.steps))
     return {
         "label": label,
         "description": describe(method),
-        "arrays": digest(*(leaf for leaf in held if np.ndim(leaf))),
+        "revision": method.revision_of_rule,
+        "arrays": digest(*(leaf for leaf in jax.tree.leaves(method) if np.ndim(leaf))),
         "captured": _hashes(_probe_method.__wrapped__, runner, work.key_words),  # type: ignore[attr-defined]
         "behaviour": [*weights([method], work.steps), float(_probe_method(runner, work.key_words))],
     }
+
+
+def checksums(work: Work) -> list[float]:
+    """For each run with a problem of its own, a weighted sum of that problem's numbers."""
+    sums = np.zeros(work.runs if work.has_problem_per_run else 0)
+    for part in work.instances if work.has_problem_per_run else ():
+        own = part.leaves_of(part.runs)
+        for place, leaf in enumerate(jax.tree.leaves(part.problem)):
+            rows = np.asarray(own.get(place, [leaf]), float)
+            rows = np.nan_to_num(np.abs(rows), posinf=0).reshape(len(rows), np.size(leaf))
+            sums[part.runs] += rows @ np.linspace(1, 2, np.size(leaf))
+    return sums.tolist()
 
 
 def weights(methods: Sequence[Method], steps: int) -> list[float]:
@@ -91,12 +148,6 @@ def weights(methods: Sequence[Method], steps: int) -> list[float]:
     return [float(fn(jnp.asarray(k))) for fn in functions for k in some_steps]
 
 
-def _as_given(method: Method, noise: Noise | None, work: Work) -> Runner:
-    """Preparing the method would move the numbers that it captures out of the traced program."""
-    method = tree.cast_numbers(method, tree.dtype(work.problem.x0))
-    return Runner(work.prepared.problem, method, noise, np.int32(work.steps))
-
-
 def _hashes(function: Callable, *arguments: PyTree) -> dict[str, str]:
     traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
     snapshots = [node for node in jax.tree.leaves(arguments, is_opaque) if is_opaque(node)]
@@ -104,6 +155,8 @@ def _hashes(function: Callable, *arguments: PyTree) -> dict[str, str]:
     return {
         "arrays": digest(*map(np.bytes_, sorted(set(map(digest, arrays))))),
         "numbers": digest(literals(traced.jaxpr, nested=True)),
+        "operations": outline(traced.jaxpr),
+        "versions": f"{__version__} {jax.__version__}",
     }
 
 
@@ -116,13 +169,17 @@ def _points(problem: Problem, key_words: Array) -> tuple[PyTree, PyTree]:
     return step(problem.x0, direction, distances), direction
 
 
+def _exact(problem: Problem, x: PyTree) -> PyTree:
+    return problem.gradient(x) if has_gradient(problem) else tree.zeros_like(x)
+
+
 @jax.jit
 def _probe_objective(problem: Problem, metrics: dict, key_words: Array) -> tuple[Array, dict]:
     points, direction = _points(problem, key_words)
 
     def at(x: PyTree) -> tuple[Array, dict]:
         value, measured = read(problem, metrics, x)
-        slope, offset = map(tree.squared_norm, (problem.gradient(x), tree.sub(x, direction)))
+        slope, offset = map(tree.squared_norm, (_exact(problem, x), tree.sub(x, direction)))
         return jnp.stack([value, slope, offset]), measured
 
     return jax.vmap(at)(points)
@@ -135,10 +192,12 @@ def _probe_noise(runner: Runner, key_words: Array) -> tuple[Array, Array, Array]
     state = runner.source.initial_state(as_key(key_words))
 
     def at(x: PyTree) -> tuple[Array, Array, Array]:
-        gradient, again = (runner.gradient(x, s, jnp.int32(2), state)[0] for s in samples)
+        gradient = again = _exact(runner.problem, x)
+        if runner.noise is not None:
+            gradient, again = (runner.gradient(x, s, jnp.int32(2), state)[0] for s in samples)
         error, spread = (
             jnp.sqrt(tree.squared_norm(tree.sub(gradient, other)))
-            for other in (runner.problem.gradient(x), again)
+            for other in (_exact(runner.problem, x), again)
         )
         return tree.squared_norm(gradient), error, spread
 

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxagd._core import tree
+from jaxagd._core import devices, tree
 from jaxagd._methods import family
 from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._run.keys import run_words
-from jaxagd._run.runner import Runner
+from jaxagd._run.runner import ExtraWork, Runner
 from jaxagd._run.scan import NO_STEP
-from jaxagd._run.status import judged
-from jaxagd._sweep import plan
+from jaxagd._sweep import plan, processes
 from jaxagd._sweep.cpu import Span
-from jaxagd._sweep.groups import Group, signature
+from jaxagd._sweep.groups import Group
 from jaxagd._sweep.lanes import RUN_AXIS, Batch, Columns
 from jaxagd._sweep.program import Program
 from jaxagd._sweep.unfinished import ChunkFile
@@ -47,62 +46,83 @@ class Controls(NamedTuple):
 class Job:
     """Made on the caller's thread, where the user's functions are traced, and run on any."""
 
-    def __init__(self, work: Work, methods: list[int], group: Group) -> None:
-        self.work, self.methods, self.group = work, methods, group
-        pairs = itertools.product(methods, group.noises)
-        self.runners = _with_one_structure([work.runner(*pair) for pair in pairs])
-        runs = (work.runs if group.is_random else 1) + bool(group.zero_levels)
+    def __init__(self, work: Work, group: Group, most_lanes: float) -> None:
+        pairs = itertools.product(group.methods, group.noises)
+        self.runners = _with_one_structure([work.runner(group.instances, *pair) for pair in pairs])
+        if not group.is_random and most_lanes < 2 * group.variants:
+            group = group._replace(zero_levels=(), zero=None)  # There is no room for its column.
+        self.work, self.group, self.record = work, group, work.readings.steps
+        runs = (len(group.instances.runs) if group.is_random else 1) + bool(group.zero_levels)
         chunk = work.chunk_size if group.is_random else runs
-        demand = plan.Demand(len(self.runners), runs, work.record, chunk)
+        own = sum(leaf[0].nbytes for leaf in group.instances.own.values())
+        demand = plan.Demand(len(self.runners), runs, self.record, chunk, most_lanes, own)
         self.plan = plan.make_plan(self.runners[0], work.metrics, demand)
         self.batch = Batch.of(self.runners, group.zero, work.metrics)
         source = self.runners[0].source
-        sharding = None
+        everywhere = self._by_run = None
         if self.plan.devices > 1:
             mesh = Mesh(np.array(jax.local_devices()[: self.plan.devices]), (RUN_AXIS,))
             self.batch = dataclasses.replace(self.batch, mesh=mesh)
-            sharding = NamedSharding(mesh, PartitionSpec())
-        self.batch, source = jax.device_put((self.batch, source), sharding)
-        self.program = Program(self.batch, source, self.plan, self.columns(np.arange(1)))
+            everywhere = NamedSharding(mesh, PartitionSpec())
+            self._by_run = NamedSharding(mesh, PartitionSpec(RUN_AXIS))
+        self.batch, source = jax.device_put((self.batch, source), everywhere)
+        self.program = Program(
+            self.batch, source, self.plan, self.columns(group.instances.runs[:1])
+        )
         self.x64 = jnp.result_type(float) == np.float64
+
+    @property
+    def lanes(self) -> int:
+        """On each device."""
+        return len(self.runners) * self.plan.columns // self.plan.devices
+
+    def share_of_budget(self) -> float:
+        """On an accelerator, the memory that the compiled program needs, over what it may use."""
+        if self.plan.blocks is None:
+            return 0.0
+        share = self.program.working_bytes() / plan.memory_budget()
+        return float(processes.from_leader(np.float64(share)))
 
     def _used(self, runs: np.ndarray) -> int:
         return len(runs) if self.group.is_random else 1
 
     def columns(self, runs: np.ndarray) -> Columns:
         """The columns after those of the runs are noiseless."""
-        words = run_words(self.work.key_words, np.resize(runs, self.plan.columns))
-        return Columns(words, np.arange(self.plan.columns) >= self._used(runs))
+        filled = np.resize(runs, self.plan.columns)
+        words, own = run_words(self.work.key_words, filled), self.group.instances.leaves_of(filled)
+        is_noiseless = np.arange(self.plan.columns) >= self._used(runs)
+        return Columns(words, is_noiseless, own and jax.device_put(own, self._by_run))
 
     def steps_in(self, runs: np.ndarray) -> int:
         """The steps of all the runs that a chunk stands for, for each step that it takes."""
-        return len(runs) * len(self.methods) * len(self.group.levels)
+        return len(runs) * len(self.group.methods) * len(self.group.levels)
 
     def _span(self, done: int) -> tuple[Span, slice]:
         """The next span, and its records."""
         last = min(done + self.plan.span, self.work.steps)
-        records = slice(*np.searchsorted(self.work.record, [done, last], side="right"))
+        records = slice(*np.searchsorted(self.record, [done, last], side="right"))
         record = np.full(self.plan.slots, NO_STEP, np.int32)
-        record[: records.stop - records.start] = self.work.record[records]
+        record[: records.stop - records.start] = self.record[records]
         return Span(np.int32(done), np.int32(last), record), records
 
     def empty_outcome(self) -> Outcome:
         lanes, kind = (len(self.runners), self.plan.columns), tree.dtype(self.work.problem.x0)
-        recorded = (*lanes, len(self.work.record))
+        recorded = (*lanes, len(self.record))
         return Outcome(
             np.zeros(recorded, kind),
             np.zeros((*recorded, len(self.work.metrics)), kind),
-            np.zeros((*recorded, 2), np.int32),
+            np.zeros((*recorded, len(ExtraWork._fields)), np.int32),
             np.zeros(lanes, np.int8),
             np.zeros((*lanes, MAX_RESTARTS), np.int32),
         )
 
     def run(self, runs: np.ndarray, controls: Controls) -> Outcome:
-        outcome, columns = self.empty_outcome(), self.columns(runs)
-        chunk_file = None
+        outcome, chunk_file = self.empty_outcome(), None
         if controls.chunk_file and len(runs) and not self.plan.is_one_call:
-            chunk_file = controls.chunk_file(self.methods, self.group.levels, runs)
-        with jax.enable_x64(self.x64):  # The caller's setting may be local to its thread.
+            chunk_file = controls.chunk_file(self.group.methods, self.group.levels, runs)
+        # The caller's settings may be local to its thread.
+        with jax.enable_x64(self.x64), devices.outside_any_mesh():
+            columns = self.columns(runs)
             lanes, done = self.program.begin(columns), 0
             if chunk_file:
                 lanes, done = chunk_file.restored(lanes, outcome, self.plan)
@@ -119,13 +139,14 @@ class Job:
                 controls.advance_bar(self.steps_in(runs) * (int(span.last) - done))
                 done = int(span.last)
         assert lanes is not None
-        outcome.values[...], outcome.status[...] = judged(outcome.values, np.asarray(lanes.ceiling))
+        limits = jax.device_get(lanes.limits)
+        outcome.values[...], outcome.status[...] = self.work.readings.judged(outcome.values, limits)
         outcome.restart_steps[...] = lanes.restart_steps
         return outcome
 
     def pieces(self, runs: np.ndarray, outcome: Outcome, with_zero: bool) -> Iterator[Piece]:
         used, size = self._used(runs), len(self.group.noises)
-        for index, method in enumerate(self.methods):
+        for index, method in enumerate(self.group.methods):
             first = index * size
             lanes = (slice(first, first + size), slice(used))
             if used:
@@ -144,18 +165,22 @@ class Job:
         lanes: tuple[slice, slice],
         is_noiseless: bool = False,
     ) -> Piece:
-        runners = self.runners[lanes[0]]
-        values, metrics, extra_work, status, restart_steps = (part[lanes] for part in outcome)
+        runners, asked = self.runners[lanes[0]], self.work.readings.asked
+        *recorded, status, restart_steps = (part[lanes] for part in outcome)
+        values, metrics, extra_work = (
+            part if len(asked) == len(self.record) else part[:, :, asked] for part in recorded
+        )
+        probes, evaluations, passes = np.moveaxis(extra_work.mean(1, keepdims=True), -1, 0)
         # An exact level is charged no probes, as when it has a program of its own.
-        cost = extra_work.mean(1, keepdims=True) * (not is_noiseless)
-        cost[..., 0] += runners[0].method.phases * self.work.record
+        calls = runners[0].method.phases * self.work.record + probes * (not is_noiseless)
         shares = [r.noise.data_share(r.problem) if r.noise else 1 for r in runners]
-        cost[..., 1] += cost[..., 0] * np.reshape(shares, (-1, 1, 1))
+        passes += calls * np.reshape(shares, (-1, 1, 1))
+        cost = np.stack([calls + evaluations, passes + evaluations], axis=-1)
         return Piece(method, np.array(levels), runs, values, status, restart_steps, metrics, cost)
 
 
 def _with_one_structure(runners: list[Runner]) -> list[Runner]:
-    if len({signature(runner.method) for runner in runners}) == 1:
+    if len({tree.signature(runner.method) for runner in runners}) == 1:
         return runners
     methods = family.merged([runner.method for runner in runners])
     methods = tree.cast_numbers(methods, tree.dtype(runners[0].problem.x0))

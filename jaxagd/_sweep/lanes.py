@@ -32,13 +32,14 @@ BY_COLUMN = PartitionSpec(None, RUN_AXIS)
 class Columns(NamedTuple):
     key_words: Any
     is_noiseless: Any
+    own: dict[int, Any]  # the leaves of the problem that differ between runs, by their places
 
 
 class Lanes(NamedTuple):
     """What a chunk carries from one compiled call to the next."""
 
     state: RunState
-    ceiling: Array
+    limits: divergence.Limits
     restart_steps: Array
 
 
@@ -73,7 +74,8 @@ class Batch(Node):
             method, noise = jax.tree.unflatten(structure, leaves)
             if self.zero is not None:
                 noise = tree.where(column.is_noiseless, self.zero, noise)
-            runner = dataclasses.replace(self.runner, method=method, noise=noise)
+            problem = tree.with_leaves(self.runner.problem, column.own)
+            runner = dataclasses.replace(self.runner, problem=problem, method=method, noise=noise)
             return fn(runner, as_key(column.key_words), own, of_column)
 
         axes = [0 if stacked else None for stacked in self.is_stacked]
@@ -103,8 +105,8 @@ def over_devices(fn: Callable, mesh: Mesh | None) -> Callable:
 @jax.jit
 def start_lane(runner: Runner, key: Array, *_: None) -> Lanes:
     state = runner.init(key)
-    ceiling = divergence.ceiling(runner, divergence.first_step_size(runner, state, key), key)
-    return Lanes(state, ceiling, runner.method.restart_steps(state.method))
+    limits = divergence.limits(runner, divergence.first_step_size(runner, state, key), key)
+    return Lanes(state, limits, runner.method.restart_steps(state.method))
 
 
 @jax.jit
@@ -116,12 +118,17 @@ def begin(batch: Batch, columns: Columns) -> Lanes:
 
 
 @functools.partial(jax.jit, static_argnames=("length", "mesh"))
-def draw(source: Source, key_words: Array, done: Array, length: int, mesh: Mesh | None) -> PyTree:
+def draw(source: Source, columns: Columns, done: Array, length: int, mesh: Mesh | None) -> PyTree:
     """The samples of a block of steps, [step, column, ...]. All variants share them."""
 
-    def on_device(shared: tuple, key_words: Array, _: None) -> PyTree:
+    def on_device(shared: tuple, columns: Columns, _: None) -> PyTree:
         source, done = shared
-        steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
-        return jax.vmap(jax.vmap(source.draw, (0, None)), (None, 0))(as_key(key_words), steps)
 
-    return over_devices(on_device, mesh)((source, done), key_words, None)
+        def of_column(column: Columns, step: Array) -> PyTree:
+            own = dataclasses.replace(source, problem=tree.with_leaves(source.problem, column.own))
+            return own.draw(as_key(column.key_words), step)
+
+        steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
+        return jax.vmap(jax.vmap(of_column, (0, None)), (None, 0))(columns, steps)
+
+    return over_devices(on_device, mesh)((source, done), columns, None)

@@ -1,12 +1,13 @@
 """How to cut a sweep into chunks for the hardware at hand."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Var
+from jax.extend.core import Var, jaxprs_in_params
 
 from jaxagd._core import machine
 from jaxagd._core.cache import cached_by_shape
@@ -64,6 +65,8 @@ class Demand(NamedTuple):
     runs: int  # with the noiseless column
     record: np.ndarray
     chunk: int | None
+    most_lanes: float  # on each device
+    own_bytes: int  # of a problem that each run has to itself
 
 
 def on_accelerator() -> bool:
@@ -83,16 +86,35 @@ def _budget() -> Budget:
     return Budget(cache=math.inf, memory=limit / 4, noise_block=0, span=1e12)
 
 
+def memory_budget() -> float:
+    return _budget().memory
+
+
+def _held(runner: Runner, metrics: Metrics, record: np.ndarray) -> int:
+    """The bytes that one lane keeps between its steps."""
+    size, x0 = _footprint_of(runner, metrics), runner.problem.x0
+    if not on_accelerator():
+        return 16 * (3 + len(metrics)) * min(len(record), _LONGEST_BLOCK) + size.value
+    blocks = scan.plan_blocks(record, x0)
+    reads = len(record) if blocks.reads == "at the end" else blocks.slots
+    noise = blocks.length * size.sample * (1 + runner.estimates_variance)  # with the probes'
+    readings = 16 * (3 + len(metrics)) * len(record) + reads * size.value
+    return blocks.held_bytes(x0, len(record)) + noise + readings
+
+
+def fitting_lanes(runner: Runner, metrics: Metrics, record: np.ndarray) -> float:
+    """An estimate of how many fit in the budget of one device."""
+    each = _footprint_of(runner, metrics).step + _held(runner, metrics, record)
+    return float(processes.from_leader(np.float64(memory_budget() / each)))
+
+
 def make_plan(runner: Runner, metrics: Metrics, demand: Demand) -> Plan:
     """`runner` is that of one variant."""
     budget, size, record = _budget(), _footprint_of(runner, metrics), demand.record
+    step = size.step + demand.own_bytes // demand.variants
+    size = size._replace(step=step, data=max(size.data - demand.own_bytes, 0))
     blocks = scan.plan_blocks(record, runner.problem.x0) if on_accelerator() else None
-    held = 16 * (3 + len(metrics)) * min(len(record), _LONGEST_BLOCK) + size.value
-    if blocks:
-        reads = len(record) if blocks.reads == "at the end" else blocks.slots
-        noise = blocks.length * size.sample * (1 + runner.estimates_variance)  # with the probes'
-        held = blocks.held_bytes(runner.problem.x0, len(record)) + noise
-        held += 16 * (3 + len(metrics)) * len(record) + reads * size.value
+    held = _held(runner, metrics, record)
     # Hosts may differ in cores and memory, but must cut the same chunks.
     chunk = int(processes.from_leader(np.int64(_chunk(demand, size, held, budget))))
     devices = min(jax.local_device_count(), chunk)
@@ -112,12 +134,15 @@ def make_plan(runner: Runner, metrics: Metrics, demand: Demand) -> Plan:
 def _chunk(demand: Demand, size: Footprint, held: int, budget: Budget) -> int:
     """The runs in a chunk."""
     if demand.chunk is not None:
-        return min(demand.chunk, demand.runs)
+        most = jax.local_device_count() * max(1, min(demand.most_lanes, 2**62) // demand.variants)
+        return int(min(demand.chunk, demand.runs, most))
     parallel = jax.process_count() * (1 if size.data > budget.cache else workers())
     # Data that every step streams is best shared by many runs, in one wide matrix product.
     fast = max(budget.cache, 8 * size.data) / size.step
     fits = budget.memory / (size.step + held)
-    most = jax.local_device_count() * max(1, int(min(fast, fits) / demand.variants))
+    most = jax.local_device_count() * max(
+        1, int(min(fast, fits, demand.most_lanes) / demand.variants)
+    )
     return math.ceil(demand.runs / (parallel * math.ceil(demand.runs / most / parallel)))
 
 
@@ -190,14 +215,29 @@ def _traffic(fn: Any, lane: Any, common: Any) -> tuple[int, int]:
     """The bytes that fn computes for each run, and the bytes of matrices that all runs share."""
     program = fn.trace(lane, common).jaxpr.jaxpr
     own = set(program.invars[: len(jax.tree.leaves(lane))])
-    sizes, shared = [0], {}
-    for equation in program.eqns:
-        inputs = [var for var in equation.invars if isinstance(var, Var)]
-        if own.isdisjoint(inputs):
-            continue
-        own.update(equation.outvars)
-        sizes += [_bytes(var.aval) for var in equation.outvars]
-        if equation.primitive.name != "gather":
-            shared.update({var: _bytes(var.aval) for var in inputs if var not in own})
+    sizes = sorted(_own_sizes(program, own))
+    readers = (eqn for eqn in program.eqns if eqn.primitive.name != "gather")
+    inputs = [set(_variables(eqn.invars)) for eqn in readers]
+    shared = {var for read in inputs if read & own for var in read - own}
     # Fusion keeps most intermediates out of memory, so only the largest few count.
-    return sum(sorted(sizes)[-3:]), sum(shared.values())
+    return sum(sizes[-3:]), sum(_bytes(var.aval) for var in shared)
+
+
+def _variables(atoms: Any) -> Iterator[Var]:
+    return (atom for atom in atoms if isinstance(atom, Var))
+
+
+def _own_sizes(program: Any, own: set) -> Iterator[int]:
+    """Of each array that follows from `own`, at any depth. `own` gains those at this depth."""
+    for eqn in program.eqns:
+        if own.isdisjoint(_variables(eqn.invars)):
+            continue
+        own.update(eqn.outvars)
+        outputs = [_bytes(var.aval) for var in eqn.outvars]
+        yield from outputs
+        for inner in jaxprs_in_params(eqn.params):
+            pairs = zip(inner.invars[::-1], eqn.invars[::-1], strict=False)
+            passed = {name for name, given in pairs if isinstance(given, Var) and given in own}
+            yield from (
+                size for size in _own_sizes(inner, passed) if size > max(outputs, default=0)
+            )

@@ -32,9 +32,13 @@ class _Part:
             self._compiled = thread.submit(self._traced.lower().compile, options)
             thread.shutdown(wait=False)
 
-    def __call__(self, *arguments: Any) -> Any:
+    @property
+    def compiled(self) -> Any:
         assert self._compiled is not None
-        return self._compiled.result()(*arguments)
+        return self._compiled.result()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
 
 
 @cached_by_shape
@@ -54,9 +58,7 @@ class Program:
         zero, record = np.int32(0), np.zeros(plan.slots, np.int32)
         samples, state = (None,) * source.phases, None
         if plan.blocks is None and source.noise is not None and source.noise.is_random:
-            self._draw = _part(
-                (source, columns.key_words, zero), lanes.draw, hot, plan.span, batch.mesh
-            )
+            self._draw = _part((source, columns, zero), lanes.draw, hot, plan.span, batch.mesh)
             self._draw.compile()
             samples = self._by_column(self._draw.out_info)
         if not plan.is_one_call:
@@ -79,6 +81,11 @@ class Program:
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), shapes
         )
 
+    def working_bytes(self) -> int:
+        """What a call needs on each device, beyond its arguments. 0 if the backend does not say."""
+        needs = self._advance.compiled.memory_analysis()
+        return needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
+
     def begin(self, columns: Columns) -> Lanes | None:
         return self._begin(self._batch, columns) if self._begin else None
 
@@ -87,5 +94,5 @@ class Program:
             return self._advance(self._batch, columns, state, span.done, span.record)
         samples = (None,) * self._source.phases
         if self._draw:
-            samples = self._draw(self._source, columns.key_words, span.done)
+            samples = self._draw(self._source, columns, span.done)
         return self._advance(self._batch, columns, state, samples, span)

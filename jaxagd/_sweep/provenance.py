@@ -1,7 +1,6 @@
 """A record of what a sweep computed, and with what."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,8 +32,10 @@ def describe(value: Any) -> Any:
     return float(value) if np.isfinite(value) else str(float(value))
 
 
-def describe_sweep(work: Work, levels: Sequence[float]) -> dict[str, Any]:
-    problem = work.problem
+def describe_sweep(work: Work) -> dict[str, Any]:
+    problem, entries = work.problem, work.entries
+    pairs = list(zip(entries.labels, entries.methods, entries.rows, strict=True))
+    noises = [list(map(describe, row)) for row in entries.noises]
     return {
         "objective": getattr(problem.fun, "__qualname__", describe(problem.fun)),
         "dimension": tree.size(problem.x0),
@@ -42,12 +43,13 @@ def describe_sweep(work: Work, levels: Sequence[float]) -> dict[str, Any]:
         "smoothness": describe(problem.smoothness),
         "strong_convexity": describe(problem.strong_convexity),
         "geometry": describe(problem.geometry),
-        "methods": [
-            [label, describe(m)] for label, m in zip(work.labels, work.methods, strict=True)
-        ],
+        "problem_per_run": work.has_problem_per_run,
+        "methods": [[label, describe(method)] for label, method, _ in pairs],
+        "grids": entries.grids,
         "metrics": sorted(work.metrics),
-        "noise_levels": list(levels),
-        "noise": [describe(noise) for noise in work.noises],
+        "noise_levels": list(entries.levels),
+        "noise": noises[0],
+        "noise_of_methods": {label: noises[row] for label, _, row in pairs if row},
         "runs": work.runs,
         "steps": work.steps,
         "seed": int(work.key_words[0]) << 32 | int(work.key_words[1]),

@@ -1,6 +1,5 @@
 """Many runs of many methods at many noise levels."""
 
-import collections
 import contextlib
 import functools
 import os
@@ -11,30 +10,32 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxagd._core import checks, machine, tree
+from jaxagd._core import checks, devices, machine, tree
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._methods.base import Method
 from jaxagd._results.result import SweepResult
 from jaxagd._run import prepare
-from jaxagd._run.keys import seed_words
+from jaxagd._run.divergence import Record
+from jaxagd._run.keys import run_words, seed_words
 from jaxagd._run.record import checked_metrics, count_records, recorded_steps
-from jaxagd._sweep import processes
+from jaxagd._run.source import problem_words
+from jaxagd._sweep import instances, processes
 from jaxagd._sweep.checkpoint import Checkpoint
 from jaxagd._sweep.chunks import run_chunks
-from jaxagd._sweep.grid import Grid, is_number
+from jaxagd._sweep.entries import Entries, Entry
 from jaxagd._sweep.provenance import describe_sweep
 from jaxagd._sweep.totals import Totals
-from jaxagd._sweep.work import Prepared, Work
+from jaxagd._sweep.work import Work
 from jaxagd.noise import Noise, gaussian
-from jaxagd.problems._problem import Problem, with_array_constants
+from jaxagd.problems._problem import Problem
 
 
 def sweep(
-    problem: Problem,
-    methods: Mapping[str, Method | Grid],
+    problem: Problem | Callable[[Array], Problem],
+    methods: Mapping[str, Entry],
     *,
-    noise_levels: Sequence[float] = (0, 1e-5, 1e-3, 1e-1),
+    noise_levels: Sequence[float] | None = None,
     runs: int = 50,
     steps: int = 1000,
     seed: Scalar = 0,
@@ -51,9 +52,13 @@ def sweep(
     levels are compared on common random numbers.
 
     Args:
-        problem: What to minimise.
-        methods: A label for each method, or for each `grid` of them.
-        noise_levels: The numbers that `noise` turns into noise models.
+        problem: What to minimise, or a function from a random key to a problem. Each run then gets
+            a problem of its own, which all methods and levels share.
+        methods: A label for each method, or for each `grid` of them. An entry may also be a pair
+            of one of those and its own noise: a model, a function from a level to a model, or None
+            for exact gradients.
+        noise_levels: The numbers that `noise` turns into noise models. By default 0, 1e-5, 1e-3
+            and 0.1, or a single level, 0, if every entry has a fixed model.
         runs: Runs for each method and level. A level without randomness is computed once.
         steps: Steps in each run.
         seed: An integer or a JAX key.
@@ -71,52 +76,78 @@ def sweep(
     >>> result.gap.shape, result.steps.tolist()
     ((2, 4, 4, 2), [10, 100])
     """
-    prepare.check_problem(problem)
     if checks.is_traced((problem, seed)):
         raise TypeError("sweep cannot run under jit, vmap or grad. Use simulate there.")
     runs, steps = checks.count("runs", runs), checks.count("steps", steps)
-    members, grids = _members(methods, problem, steps)
-    levels, noises = _noise_models(noise_levels, noise)
-    measures = checked_metrics(metrics, problem)
-    # `gap` is as large as `values`. A run's status and restarts take about two records' room.
-    numbers = (count_records(record, steps) + 2) * (2 + len(measures))
-    _check_memory(len(members) * len(levels) * runs * numbers * tree.dtype(problem.x0).itemsize)
-    work = Work(
-        problem=problem,
-        labels=list(members),
-        methods=list(members.values()),
-        noises=noises,
-        metrics=measures,
-        runs=runs,
-        steps=steps,
-        record=recorded_steps(record, steps),
-        key_words=np.asarray(seed_words(seed)),
-        chunk_size=None if chunk_size is None else checks.count("chunk_size", chunk_size),
-        prepared=_prepared(problem, list(members.values()), noises),
-    )
-    settings = describe_sweep(work, levels) | {"grids": grids}
-    totals = _run(work, settings, None if checkpoint is None else Checkpoint(checkpoint), progress)
+    chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
+    key_words = devices.on_host(seed_words(seed))
+    # The runs are spread over the devices here, whatever mesh the caller has set.
+    with devices.outside_any_mesh():
+        factory, first = _first_problem(problem, key_words)
+        entries = Entries.of(methods, noise_levels, noise, first, steps)
+        measures = checked_metrics(metrics, first)
+        members, noises = devices.off_any_mesh((entries.methods, entries.noises))
+        entries = entries._replace(methods=members, noises=noises)
+        measures = {name: devices.off_any_mesh(metric) for name, metric in measures.items()}
+        # `gap` is as large as `values`. A run's status and restarts take about two records' room.
+        numbers = (count_records(record, steps) + 2) * (2 + len(measures))
+        lanes = len(entries.methods) * len(entries.levels) * runs
+        _check_memory(lanes * numbers * tree.dtype(first.x0).itemsize)
+        if factory is None:
+            parts = [instances.Instances.shared(first, entries, np.arange(runs))]
+        else:
+            words = problem_words(run_words(key_words, np.arange(runs)))
+            parts = instances.for_each_run(factory, words, first, entries)
+        asked = recorded_steps(record, steps)
+        work = Work(
+            problem=first,
+            has_problem_per_run=factory is not None,
+            instances=parts,
+            entries=entries,
+            metrics=measures,
+            runs=runs,
+            steps=steps,
+            record=asked,
+            readings=Record.of(asked),
+            key_words=key_words,
+            chunk_size=chunk_size,
+        )
+        settings = describe_sweep(work)
+        store = None if checkpoint is None else Checkpoint(checkpoint)
+        return _result(work, settings, _run(work, settings, store, progress))
+
+
+def _first_problem(problem: Any, key_words: np.ndarray) -> tuple[Callable | None, Problem]:
+    """The function that gives each run its problem, if there is one, and the problem of run 0."""
+    if isinstance(problem, Problem) or not callable(problem):
+        prepare.check_problem(problem)
+        return None, devices.off_any_mesh(problem)
+    if getattr(problem, "__module__", "").startswith("jaxagd."):
+        prepare.check_problem(problem)  # It was not called.
+    checks.signature("problem", problem, "key")
+    return problem, instances.drawn(problem, problem_words(run_words(key_words, np.arange(1)))[0])
+
+
+def _result(work: Work, settings: dict, totals: Totals) -> SweepResult:
+    def find_optimal_value() -> Any:
+        if work.has_problem_per_run:
+            return instances.optimal_values(work.instances)
+        return work.problem.optimal_value
+
+    names = sorted(work.metrics)
     return SweepResult(
-        methods=tuple(members),
-        noise_levels=levels,
+        methods=tuple(work.entries.labels),
+        noise_levels=work.entries.levels,
         steps=work.record,
         values=totals.values,
         restart_steps=totals.restart_steps,
         status=totals.status,
         settings=settings,
-        _find_optimal_value=lambda: problem.optimal_value,
-        metrics={name: totals.metrics[..., sorted(measures).index(name)] for name in measures},
+        _find_optimal_value=find_optimal_value,
+        metrics={name: totals.metrics[..., names.index(name)] for name in work.metrics},
         gradient_calls=totals.mean_cost[..., 0],
         passes=totals.mean_cost[..., 1],
     )
-
-
-def _prepared(problem: Problem, methods: list[Method], noises: list[Noise | None]) -> Prepared:
-    is_exact = [prepare.is_exact(noise, problem) for noise in noises]
-    problem = with_array_constants(problem)
-    methods = [prepare.prepared(method, problem) for method in methods]
-    noises = [noise and prepare.prepared(noise, problem) for noise in noises]
-    return Prepared(problem, methods, noises, is_exact)
 
 
 def _run(work: Work, settings: dict, store: Checkpoint | None, progress: bool | None) -> Totals:
@@ -134,48 +165,6 @@ def _run(work: Work, settings: dict, store: Checkpoint | None, progress: bool | 
             if store:
                 processes.on_leader(functools.partial(store.add, piece))
     return totals
-
-
-def _members(methods: Any, problem: Problem, steps: int) -> tuple[dict[str, Method], dict]:
-    """Every method by its label, and for each grid the setting of each of its labels."""
-    if not isinstance(methods, Mapping) or not all(isinstance(label, str) for label in methods):
-        raise TypeError('methods must map text labels to methods, as in {"GD": jaxagd.gd()}.')
-    if not methods:
-        raise ValueError('methods is empty. Give at least one, as in {"GD": jaxagd.gd()}.')
-    members: list[tuple[str, Method]] = []
-    grids = {}
-    for name, entry in methods.items():
-        for method in entry.members if isinstance(entry, Grid) else [entry]:
-            prepare.check_method(f"methods[{name!r}]", method, problem, steps)
-        if isinstance(entry, Grid):
-            labels = entry.labels(name)
-            members += zip(labels, entry.members, strict=True)
-            grids[name] = dict(zip(labels, map(_as_json, entry.settings), strict=True))
-        else:
-            members.append((name, entry))
-    for label, count in collections.Counter(label for label, _ in members).items():
-        if count > 1:
-            raise ValueError(f"Two methods are labelled {label!r}. Remove the repeated one.")
-    return dict(members), grids
-
-
-def _as_json(setting: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: v if is_number(v) or isinstance(v, bool) else getattr(v, "__name__", str(v))
-        for name, v in setting.items()
-    }
-
-
-def _noise_models(levels: Any, noise: Any) -> tuple[tuple[float, ...], list[Noise | None]]:
-    if not callable(noise):
-        raise TypeError(
-            "noise must be a function from a level to a noise model, such as "
-            "jaxagd.noise.gaussian (not called). The levels go in noise_levels."
-        )
-    if np.ndim(levels) != 1 or len(levels) == 0:
-        raise ValueError(f"noise_levels must be a list of at least one number, got {levels!r}.")
-    checked = tuple(checks.non_negative("Each of noise_levels", level) for level in levels)
-    return checked, [noise(level) for level in levels]
 
 
 def _check_memory(size: float) -> None:

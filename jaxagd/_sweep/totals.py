@@ -22,7 +22,8 @@ class Totals(NamedTuple):
 
     @classmethod
     def empty(cls, work: Work) -> "Totals":
-        shape, records = (len(work.methods), len(work.noises), work.runs), len(work.record)
+        shape = (len(work.entries.methods), len(work.entries.levels), work.runs)
+        records = len(work.record)
         kind = tree.dtype(work.problem.x0)
         return cls(
             np.empty((*shape, records), kind),

@@ -5,41 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxagd._methods.base import Method
+from jaxagd._run.divergence import Record
 from jaxagd._run.prepare import runner_of
 from jaxagd._run.record import Metrics
 from jaxagd._run.runner import Runner
+from jaxagd._sweep.entries import Entries
+from jaxagd._sweep.instances import Instances
 from jaxagd.noise import Noise
 from jaxagd.problems._problem import Problem
-
-
-class Prepared(NamedTuple):
-    """The parts of a sweep, traced and cast once, from which its runners are put together."""
-
-    problem: Problem
-    methods: Sequence[Method]
-    noises: Sequence[Noise | None]
-    is_exact: Sequence[bool]  # for each of the noises
 
 
 class Work(NamedTuple):
     """A sweep's arguments, once checked."""
 
-    problem: Problem
-    labels: Sequence[str]
-    methods: Sequence[Method]
-    noises: Sequence[Noise | None]
+    problem: Problem  # as it was given, or that of run 0
+    has_problem_per_run: bool
+    instances: Sequence[Instances]
+    entries: Entries
     metrics: Metrics
     runs: int
     steps: int
     record: np.ndarray
+    readings: Record  # `record`, with the steps that judge divergence
     key_words: np.ndarray
     chunk_size: int | None
-    prepared: Prepared
 
-    def runner(self, method: int, noise: Noise | None) -> Runner:
+    def runner(self, instances: Instances, method: int, noise: Noise | None) -> Runner:
         """`noise` is one of the prepared models."""
-        return runner_of(self.prepared.problem, self.prepared.methods[method], noise, self.steps)
+        return runner_of(instances.problem, instances.methods[method], noise, self.steps)
 
 
 class Piece(NamedTuple):

@@ -1,5 +1,6 @@
 """A quadratic mirror map, which preconditions any method."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from jax.scipy.linalg import cho_solve
 from numpy.typing import ArrayLike
 
 from jaxagd._core import checks, tree
+from jaxagd._core.devices import with_automatic_sharding
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry
 
@@ -27,6 +29,10 @@ class Metric(Geometry):
         """Applies a function of [H's size, any] matrices. A table like x shares H among columns."""
         if not jax.tree.leaves(x):  # optax probes a state's layout with an empty tree.
             return x
+        apply = functools.partial(self._on_flattened, function)
+        return with_automatic_sharding(apply, x, like=x)
+
+    def _on_flattened(self, function: Callable[[Array], Array], x: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(x)
         size, leaves = len(self.root), jax.tree.leaves(x)
         if size != flat.size and (len(leaves) > 1 or leaves[0].shape[:1] != (size,)):

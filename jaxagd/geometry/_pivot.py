@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxagd._core import tree
+from jaxagd._core.devices import replicates_result
 from jaxagd._core.tree import PyTree, Scalar
 
 # Up to this size, comparing every pair of entries takes fewer launches than sorting them.
@@ -43,6 +44,7 @@ def _threshold(x: PyTree, mass: Scalar, scores: PyTree, cut: Scalar) -> tuple[Ar
 
 
 @jax.jit
+@replicates_result
 def _cut(x: PyTree, mass: Array, guess: PyTree) -> Array:
     return lax.platform_dependent(x, mass, guess, cpu=_settled_cut, default=_direct_cut)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
+from jaxagd._core.node import static
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry import Geometry
 from jaxagd.noise import _random
@@ -104,16 +105,36 @@ class HeavyTailed(Additive):
             jax.tree.map(lambda v: jnp.cos(jnp.pi * v), angles),
         )
 
-    def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
-        def standardised(exponential: Array, cosine: Array) -> Array:
-            degrees = tree.like(self.degrees, cosine)
-            return jnp.sqrt(boost * (degrees - 2) * jnp.expm1(exponential / degrees)) * cosine
-
+    def _squared_factor(self, degrees: Array) -> Array:
         boost = jnp.maximum(_LEAST_SHARE / _delivered_share(self.degrees), 1).astype(np.float32)
-        return jax.tree.map(standardised, *sample)
+        return boost * (degrees - 2)
+
+    def error(self, sample: PyTree, x: PyTree, step: Array) -> PyTree:
+        def scaled(exponential: Array, cosine: Array) -> Array:
+            return jnp.sqrt(factor * jnp.expm1(exponential / degrees)) * cosine
+
+        degrees = jnp.asarray(self.degrees, np.float32)
+        factor = self._squared_factor(degrees)
+        return jax.tree.map(scaled, *sample)
+
+    def tail_index_of_error(self) -> Scalar:
+        return self.degrees
 
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         return tree.size(problem.x0) * self.level**2 if problem.geometry.norm == "l2" else None
+
+
+class StudentT(HeavyTailed):
+    """The level is the scale, which exists where the standard deviation does not."""
+
+    has_variance: bool = static()
+
+    def _squared_factor(self, degrees: Array) -> Array:
+        return degrees
+
+    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
+        standard = super().variance(problem) if self.has_variance else None
+        return None if standard is None else standard * self.degrees / (self.degrees - 2)
 
 
 class Multiplicative(Gaussian):
@@ -126,7 +147,7 @@ class Multiplicative(Gaussian):
     def variance(self, problem: Objective, step: Scalar = 1) -> None:
         return None
 
-    def level_relative_to_gradient(self) -> Scalar:
+    def level_relative_to_gradient(self, problem: Objective) -> Scalar:
         return self.level
 
 
@@ -168,13 +189,27 @@ def uniform(bound: Scalar) -> Noise:
     return Uniform(checks.non_negative("The noise bound", bound))
 
 
-def heavy_tailed(std: Scalar, degrees: Scalar = 3.0) -> Noise:
-    """Student's t noise with `degrees` of freedom, scaled to standard deviation `std`.
+def heavy_tailed(
+    std: Scalar | None = None, degrees: Scalar = 3.0, *, scale: Scalar | None = None
+) -> Noise:
+    """Student's t noise in each coordinate. Its tails end where 24 random bits do.
 
-    Its tails end where 24 random bits do. Below 2.8 degrees it is scaled up to make good that loss.
+    Args:
+        std: The standard deviation, which needs more than 2 degrees. Below 2.8 degrees the noise
+            is scaled up, to make good the variance that its cut tails lose.
+        degrees: The degrees of freedom. At 2 or fewer the variance is infinite, and 1 is Cauchy's
+            distribution.
+        scale: In place of `std`: the noise is scale·t, for any degrees from 0.5.
     """
-    degrees = checks.number("degrees", degrees, lambda x: x > 2, "above 2, for a finite variance")
-    return HeavyTailed(checks.non_negative("The noise std", std), degrees)
+    if (std is None) == (scale is None):
+        raise TypeError("heavy_tailed needs either std or scale, and not both.")
+    if std is not None:
+        wanted = "above 2, for a finite variance (for fewer, give scale= in place of std)"
+        degrees = checks.number("degrees", degrees, lambda x: x > 2, wanted)
+        return HeavyTailed(checks.non_negative("The noise std", std), degrees)
+    degrees = checks.number("degrees", degrees, lambda x: x >= 0.5, "at least 0.5")
+    has_variance = not checks.is_traced(degrees) and bool(degrees > 2)
+    return StudentT(checks.non_negative("scale", scale), degrees, has_variance)
 
 
 def bias(offset: PyTree) -> Noise:

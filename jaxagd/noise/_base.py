@@ -24,6 +24,8 @@ class Objective(Protocol):
 
     def value(self, x: PyTree) -> Array: ...
 
+    def loss(self, x: PyTree) -> Array: ...
+
     def gradient(self, x: PyTree, args: tuple | None = None) -> PyTree: ...
 
     def rows(self, index: Any) -> tuple: ...
@@ -57,6 +59,8 @@ class Noise(Node):
     """
 
     is_random: ClassVar[bool] = True
+    #: Whether a run may take further gradients, its probes, to estimate the variance or L.
+    allows_probe_gradients: ClassVar[bool] = True
 
     def draw(self, key: Array, problem: Objective) -> PyTree:
         """The random numbers of one gradient. Levels share them, unless they read a field."""
@@ -90,6 +94,16 @@ class Noise(Node):
         """The model with whatever it computes once for a problem, before any run."""
         return self
 
+    def sample_in_call_order(
+        self, sample: PyTree, key: Array, call: Array, problem: Objective
+    ) -> PyTree:
+        """A sample from `draw`, amended where it depends on earlier ones, as an epoch's rows do.
+
+        `key` is the same throughout a run, and `call` counts the method's gradients from 0. A
+        probe's sample is not amended, so it uses nothing up.
+        """
+        return sample
+
     def initial_noise_state(self, key: Array, problem: Objective) -> PyTree:
         """What a run remembers between gradients. Checkpoints keep it."""
         return None
@@ -99,6 +113,19 @@ class Noise(Node):
     ) -> tuple[PyTree, PyTree]:
         """The noisy gradient, and the next state."""
         return self.gradient(problem, x, sample, step), state
+
+    def gradient_for_probe(
+        self, problem: Objective, x: PyTree, sample: PyTree, step: Array, state: PyTree
+    ) -> PyTree | None:
+        """A gradient at x to measure the noise and L by, if the usual one would mislead.
+
+        None, the default, takes the usual one and discards its state.
+        """
+        return None
+
+    def variance_without_probes(self, problem: Objective, step: Scalar) -> Scalar | None:
+        """What stands in for an estimate of the variance where probes are not allowed."""
+        return self.variance(problem, step)
 
     def noise_state_before_step(
         self, problem: Objective, state: PyTree, sample: PyTree, answer: PyTree
@@ -114,10 +141,20 @@ class Noise(Node):
         """The share of the steps at which `noise_state_before_step` takes a full gradient."""
         return None
 
-    def level_relative_to_gradient(self) -> Scalar | None:
+    def level_relative_to_gradient(self, problem: Objective) -> Scalar | None:
         """The c for which E‖η‖² ≤ c²·‖∇f(x)‖², or None."""
+        return None
+
+    def longest_delay_in_calls(self) -> int:
+        """How many gradients ago the point of a gradient may have been queried."""
+        return 0
+
+    def tail_index_of_error(self) -> Scalar | None:
+        """The ν for which the chance of ‖η‖ > t falls like 1/t^ν, or None if it falls faster."""
         return None
 
 
 def is_zero(level: PyTree) -> bool:
-    return not checks.is_traced(level) and not any(map(np.any, jax.tree.leaves(level)))
+    if checks.is_traced(level):
+        return False
+    return not any(map(np.any, jax.tree.leaves(jax.device_get(level))))

@@ -29,6 +29,7 @@ class Oracle(HoldsFunctions, Noise):
         return self.known_variance
 
     def prepared_for_problem(self, problem: Objective) -> Noise:
+        checks.signature("The oracle fn", self.fn.function(), "key", "x", args=len(problem.args))
         return self.traced_on(fn=(_random.key_type(), problem.x0, *problem.args))
 
 

@@ -110,16 +110,74 @@ def distinct_rows(key: Array, rows: int, batch_size: int) -> Array:
     offsets = _bits(key, 0, _SHUFFLE_ROUNDS + 1) % np.uint32(rows)
     salts = _bits(key, 1, _SHUFFLE_ROUNDS)
 
-    def wrap(index: Array) -> Array:
-        return jnp.where(index >= rows, index - np.uint32(rows), index)
-
-    def swap_or_not(index: Array, round_: tuple[Array, Array]) -> tuple[Array, None]:
-        offset, salt = round_
-        partner = wrap(offset + np.uint32(rows) - index)
-        coin = (jnp.maximum(index, partner) ^ salt) * np.uint32(0x9E3779B1)
-        coin = (coin ^ (coin >> 15)) * np.uint32(0x85EBCA6B)
-        return jnp.where(coin >> 31 == 1, partner, index), None
+    def one_round(index: Array, numbers: tuple[Array, Array]) -> tuple[Array, None]:
+        return _swap_or_not(index, *numbers, rows), None
 
     # The random start makes every row equally likely, however good the shuffle.
-    start = wrap(lax.iota(jnp.uint32, batch_size) + offsets[0])
-    return lax.scan(swap_or_not, start, (offsets[1:], salts))[0]
+    start = _wrapped(lax.iota(jnp.uint32, batch_size) + offsets[0], rows)
+    return lax.scan(one_round, start, (offsets[1:], salts))[0]
+
+
+def _wrapped(index: Array, rows: int) -> Array:
+    return jnp.where(index >= rows, index - np.uint32(rows), index)
+
+
+def _mixed(word: Array) -> Array:
+    word = word * np.uint32(0x9E3779B1)
+    return (word ^ (word >> 15)) * np.uint32(0x85EBCA6B)
+
+
+def _swap_or_not(index: Array, offset: Array, salt: Array, rows: int) -> Array:
+    partner = _wrapped(offset + np.uint32(rows) - index, rows)
+    return jnp.where(_mixed(jnp.maximum(index, partner) ^ salt) >> 31 == 1, partner, index)
+
+
+def rows_of_epochs(key: Array, call: Array, rows: int, batch_size: int, reshuffles: bool) -> Array:
+    """Batch number `call` from shuffles of the rows laid end to end, with no shuffle stored."""
+    epoch, first = _divided_product(call.astype(jnp.uint32), batch_size, rows)
+    places = first + lax.iota(jnp.uint32, batch_size)
+    epochs = (epoch + (places >= rows) if rows % batch_size else epoch) * np.uint32(reshuffles)
+    words = _traced_once(jax.random.key_data(key), np.uint32(1), epochs)
+
+    def offset(number: Array) -> Array:
+        word = _mixed(words[0] + number * np.uint32(0x9E3779B9))
+        return (word ^ (word >> 16)) % np.uint32(rows)
+
+    def one_round(index: Array, number: Array) -> tuple[Array, None]:
+        return _swap_or_not(index, offset(number), _mixed(words[1] + number), rows), None
+
+    start = _wrapped(_wrapped(places, rows) + words[1] % np.uint32(rows), rows)
+    return lax.scan(one_round, start, lax.iota(jnp.uint32, _SHUFFLE_ROUNDS))[0]
+
+
+def _divided_product(count: Array, factor: int, divisor: int) -> tuple[Array, Array]:
+    """divmod(count·factor, divisor), though the product may not fit in 32 bits."""
+    whole, part = jnp.divmod(count, np.uint32(divisor))
+    if factor * divisor < 2**32:
+        quotient, remainder = jnp.divmod(part * np.uint32(factor), np.uint32(divisor))
+        return whole * np.uint32(factor) + quotient, remainder
+    quotient = remainder = jnp.zeros_like(count)
+    for bit in bin(factor)[2:]:
+        quotient, remainder = (
+            2 * quotient + (2 * remainder >= divisor),
+            _wrapped(2 * remainder, divisor),
+        )
+        if bit == "1":
+            quotient += remainder + part >= divisor
+            remainder = _wrapped(remainder + part, divisor)
+    return whole * np.uint32(factor) + quotient, remainder
+
+
+def poisson_rows(key: Array, rows: int, batch_size: int) -> tuple[Array, Array]:
+    """Rows, and which of them count, so that each counts independently with chance batch/rows.
+
+    That is a binomial number of distinct rows. Shapes are static, so there is room for the most
+    that 24 random bits can ask for.
+    """
+    from scipy import special
+
+    sizes = np.arange(min(rows, int(batch_size + 8 * batch_size**0.5 + 16)))
+    chances = special.betainc(sizes + 1, rows - sizes, batch_size / rows)  # of more than each size
+    chances = chances[chances > 2.0**-24].astype(np.float32)
+    coin = jnp.abs(uniform(fold_in(key, 0), np.zeros(())))
+    return distinct_rows(key, rows, len(chances)), coin < chances

@@ -1,5 +1,6 @@
 """Gradients from some of the rows of a data problem."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ from jaxagd._core.branch import when
 from jaxagd._core.node import is_opaque, static
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
-from jaxagd.noise._additive import gaussian_variance
 from jaxagd.noise._base import ExactGradient, Noise, Objective
+
+SAMPLINGS = ("independent", "reshuffle", "shuffle_once", "poisson")
 
 
 def row_count(problem: Objective, batch_size: int | None = None) -> int:
@@ -29,7 +31,7 @@ def row_count(problem: Objective, batch_size: int | None = None) -> int:
     return lengths[0]
 
 
-def _check_rows(problem: Objective, batch_size: int | None) -> int:
+def check_rows(problem: Objective, batch_size: int | None) -> int:
     """An array that is as long as the data by chance would be sampled, and one row broadcasts."""
     rows = row_count(problem, batch_size)
     if rows > 1 and any(rows in leaf.shape for leaf in jax.tree.leaves(problem.x0)):
@@ -44,59 +46,64 @@ def _check_rows(problem: Objective, batch_size: int | None) -> int:
     return rows
 
 
+class Batches(NamedTuple):
+    """How the rows of each gradient are chosen."""
+
+    size: int
+    sampling: str | None  # None draws each batch independently
+
+    @classmethod
+    def checked(cls, batch_size: int, sampling: str) -> "Batches":
+        checks.choice("sampling", sampling, SAMPLINGS)
+        size = checks.count("batch_size", batch_size)
+        return cls(size, None if sampling == "independent" else sampling)
+
+    def draw(self, key: Array, problem: Objective) -> Any:
+        """The rows. Poisson sampling gives a pair: more rows, and which of them count."""
+        draw = _random.poisson_rows if self.sampling == "poisson" else _random.distinct_rows
+        return draw(key, row_count(problem, self.size), self.size)
+
+    def in_call_order(self, sample: Any, key: Array, call: Array, problem: Objective) -> Any:
+        if self.sampling not in ("reshuffle", "shuffle_once"):
+            return sample
+        rows = row_count(problem, self.size)
+        return _random.rows_of_epochs(key, call, rows, self.size, self.sampling == "reshuffle")
+
+    def mean(self, of_row: Callable[[Array], PyTree], sample: Any) -> PyTree:
+        """Under Poisson sampling the sum is divided by the expected size, which leaves no bias."""
+        if self.sampling != "poisson":
+            return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(of_row)(sample))
+
+        def total(leaf: Array) -> Array:
+            return jnp.where(sample[1], leaf.T, 0).T.sum(0) / self.size
+
+        return jax.tree.map(total, jax.vmap(of_row)(sample[0]))
+
+
 class Minibatch(Noise):
     batch_size: int = static()
+    sampling: str | None = static(default=None, kw_only=True)
 
-    def draw(self, key: Array, problem: Objective) -> Array:
-        return _random.distinct_rows(key, row_count(problem, self.batch_size), self.batch_size)
+    @property
+    def _batches(self) -> Batches:
+        return Batches(self.batch_size, self.sampling)
 
-    def gradient(self, problem: Objective, x: PyTree, sample: Array, step: Array) -> PyTree:
-        return problem.gradient(x, problem.rows(sample))
+    def draw(self, key: Array, problem: Objective) -> Any:
+        return self._batches.draw(key, problem)
+
+    def sample_in_call_order(self, sample: Any, key: Array, call: Array, problem: Objective) -> Any:
+        return self._batches.in_call_order(sample, key, call, problem)
+
+    def gradient(self, problem: Objective, x: PyTree, sample: Any, step: Array) -> PyTree:
+        if self.sampling != "poisson":
+            return problem.gradient(x, problem.rows(sample))
+        return self._batches.mean(lambda row: problem.gradient(x, problem.rows(row[None])), sample)
 
     def data_share(self, problem: Objective) -> float:
         return self.batch_size / row_count(problem, self.batch_size)
 
     def is_exact(self, problem: Objective) -> bool:
-        return _check_rows(problem, self.batch_size) == self.batch_size
-
-
-class Private(Noise):
-    noise_multiplier: Scalar
-    clip_norm: Scalar
-    batch_size: int | None = static()
-
-    def _std(self, problem: Objective) -> Scalar:
-        rows = row_count(problem, self.batch_size)
-        return self.noise_multiplier * self.clip_norm / (self.batch_size or rows)
-
-    def draw(self, key: Array, problem: Objective) -> tuple[Array, PyTree]:
-        rows = row_count(problem, self.batch_size)
-        if self.batch_size is None:
-            return jnp.arange(rows), _random.normal(key, problem.x0)
-        index = _random.distinct_rows(_random.fold_in(key, 0), rows, self.batch_size)
-        return index, _random.normal(key, problem.x0)
-
-    def gradient(self, problem: Objective, x: PyTree, sample: PyTree, step: Array) -> PyTree:
-        def clipped(row: Array) -> PyTree:
-            gradient = problem.gradient(x, problem.rows(row[None]))
-            length = tree.root(tree.squared_norm(gradient))
-            return tree.scale(self.clip_norm / jnp.maximum(length, self.clip_norm), gradient)
-
-        index, normal = sample
-        mean = jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(clipped)(index))
-        return tree.add_scaled(mean, self._std(problem), normal)
-
-    def data_share(self, problem: Objective) -> float:
-        return self.batch_size / row_count(problem) if self.batch_size else 1.0
-
-    def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
-        if self.batch_size is not None:
-            return None
-        return gaussian_variance(self._std(problem), problem.geometry, problem.x0)
-
-    def is_exact(self, problem: Objective) -> bool:
-        _check_rows(problem, self.batch_size)
-        return False
+        return check_rows(problem, self.batch_size) == self.batch_size
 
 
 class Anchor(NamedTuple):
@@ -174,31 +181,22 @@ def variance_reduced(batch_size: int) -> Noise:
     return VarianceReduced(checks.count("batch_size", batch_size))
 
 
-def minibatch(batch_size: int) -> Noise:
-    """The gradient on `batch_size` distinct rows, drawn afresh at each step.
+def minibatch(batch_size: int, sampling: str = "independent") -> Noise:
+    """The gradient on `batch_size` rows of the data.
 
     The objective must be a mean over rows. The first array in the problem's `args` sets the number
     of rows, and every array in `args` of that length is sampled with it.
 
+    Args:
+        batch_size: The rows in each gradient.
+        sampling: "independent" draws distinct rows afresh for each gradient. "reshuffle" goes
+            through the rows in a new random order in each epoch, and "shuffle_once" keeps one
+            order; a batch that reaches the end of an epoch goes on into the next. "poisson" takes
+            each row with a chance of batch_size/rows, and divides their sum by `batch_size`.
+
     >>> problem = ja.problems.least_squares(jnp.eye(4), [1, 2, 3, 4])
-    >>> solution = ja.solve(problem, noise=minibatch(2))
+    >>> ja.solve(problem, ja.gd(), noise=minibatch(2, "reshuffle")).status.name
+    'MAX_STEPS'
     """
-    return Minibatch(checks.count("batch_size", batch_size))
-
-
-def private(
-    noise_multiplier: Scalar, *, clip_norm: Scalar = 1.0, batch_size: int | None = None
-) -> Noise:
-    """Per-example clipping plus Gaussian noise, as in differentially private learning.
-
-    Each row's gradient is clipped to `clip_norm`, noise of standard deviation
-    noise_multiplier·clip_norm is added to their sum, and the sum is divided by the batch size
-    (every row by default). `variance` leaves out the bias that clipping brings.
-
-    This simulates the setting. It does no privacy accounting and gives no privacy guarantee.
-    """
-    return Private(
-        checks.non_negative("noise_multiplier", noise_multiplier),
-        checks.positive("clip_norm", clip_norm),
-        None if batch_size is None else checks.count("batch_size", batch_size),
-    )
+    size, name = Batches.checked(batch_size, sampling)
+    return Minibatch(size, sampling=name)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import checks
+from jaxagd._core import devices
 from jaxagd._core.node import Node
 from jaxagd.problems._table import dot, times
 
@@ -33,6 +33,10 @@ def _on_host(factor: np.ndarray, target: np.ndarray) -> tuple[Any, Any, np.ndarr
     return covariance, blas.dgemv(1.0, factor, target, trans=True), spectrum
 
 
+def _scaled_rows(rows: Any, weights: Any) -> Array:
+    return (jnp.sqrt((1 if weights is None else weights) / len(rows)).astype(rows.dtype) * rows.T).T
+
+
 class Gram(Node):
     covariance: Array
     moment: Array
@@ -43,21 +47,19 @@ class Gram(Node):
 
     @classmethod
     def of(cls, X: Any, y: Any, ridge: Any, weights: Any) -> tuple["Gram", np.ndarray | None]:
-        """The products, and the covariance's eigenvalues unless the data is traced."""
-        is_traced = checks.is_traced((X, y))
-        xp: Any = jnp if is_traced else np
-        stacked = xp.column_stack([X, y])
-        stacked = stacked if weights is None else stacked * np.sqrt(weights)[:, None]
-        # QR has no derivative at a rank-deficient X, so traced data keeps its rows.
-        stacked = stacked if is_traced else _triangle(stacked)
+        """The products, and the covariance's eigenvalues if the data is on the host."""
+        if devices.is_off_host((X, y, weights)):
+            # QR has no derivative at a rank-deficient X, and would gather one that is sharded.
+            factor, target = (_scaled_rows(part, weights) for part in (X, y))
+            return cls(dot(factor.T, factor), dot(target, factor), factor, target, ridge), None
+        stacked = np.column_stack([X, y]).astype(float, copy=False)
+        stacked = _triangle(stacked if weights is None else stacked * np.sqrt(weights)[:, None])
         factor, target = stacked[:, :-1] / len(y) ** 0.5, stacked[:, -1] / len(y) ** 0.5
-        if is_traced:
-            covariance, moment, spectrum = dot(factor.T, factor), dot(target, factor), None
-        else:
-            covariance, moment, spectrum = _on_host(factor, target)
+        covariance, moment, spectrum = _on_host(factor, target)
         parts = (covariance, moment, factor, target, ridge)
         return cls(*(jnp.asarray(part.astype(X.dtype)) for part in parts)), spectrum
 
+    @devices.replicates_result
     def value(self, x: Array) -> Array:
         residual = times(self.factor, x) - self.target
         return (jnp.sum(residual**2) + jnp.sum(self.ridge * x**2)) / 2

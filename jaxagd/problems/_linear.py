@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxagd._core import checks, tree
+from jaxagd._core import checks, devices, tree
 from jaxagd._core.tree import Scalar
 from jaxagd.geometry._base import Geometry, or_euclidean
 from jaxagd.problems import _losses, _table
@@ -122,9 +123,9 @@ def logistic(
     """
     y = checks.all_finite("y", _table.numbers("y", y))
     is_binary = ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
-    if checks.is_traced(y):
+    if checks.is_traced(is_binary):
         y = jnp.where(is_binary, y, jnp.nan)
-    elif not is_binary:
+    elif not devices.on_host(is_binary):
         labels = np.unique(y).astype(float).tolist()
         raise ValueError(f"y must hold labels in {{0, 1}} or {{-1, 1}}, but has {labels[:6]}.")
     return _built_in(X, y, Logistic(), 0.25, ridge, geometry, sample_weight)
@@ -156,9 +157,11 @@ def multinomial(
     if labels.dtype.kind == "f":
         checks.all_finite("y", labels)
     try:
-        classes, numbers = np.unique(labels, return_inverse=True)
+        classes, numbers = np.unique(devices.on_host(labels), return_inverse=True)
     except TypeError:
         raise TypeError("y has labels that are missing, or of mixed types.") from None
+    if devices.is_off_host(labels):
+        numbers = jax.device_put(numbers, labels.sharding)
     if len(classes) < 2:
         raise ValueError(f"y needs at least two classes, but has {classes.tolist()}.")
     return _built_in(X, numbers, Multinomial(len(classes)), 0.5, ridge, geometry, sample_weight)

@@ -5,10 +5,11 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import checks, tree
+from jaxagd._core import checks, devices, tree
 from jaxagd._core.tree import Scalar
 from jaxagd.geometry._base import Geometry, euclidean
 from jaxagd.problems import _reference, _spectrum, _table
@@ -16,7 +17,7 @@ from jaxagd.problems._functions import Functions
 from jaxagd.problems._gram import Gram
 from jaxagd.problems._losses import FromFunction, Loss
 from jaxagd.problems._objective import LinearObjective, Terms
-from jaxagd.problems._problem import Problem, take_rows
+from jaxagd.problems._problem import GradientRounding, Problem, take_rows
 from jaxagd.problems._sparse import Sparse
 
 _STATE_COPIES = 20  # arrays like x, or like its predictions, that a solver holds
@@ -78,13 +79,23 @@ class LinearModel(Problem):
 
     def rows(self, index: Array) -> tuple:
         terms = self.terms
-        X, y, weights = take_rows((terms.X, terms.y, terms.weights), index, len(terms.y))
+        X, y, weights = take_rows((terms.X, terms.y, terms.weights), index, count=len(terms.y))
         return terms._replace(X=X, y=y, weights=weights).as_args()
 
     def largest_row_smoothness(self) -> Scalar | None:
         if self.curvature is None or self.geometry.norm != "l2":
             return None
         return self.curvature * _spectrum.largest_row(self.terms.X, self.terms.weights)
+
+    def rounding_of_gradient(self) -> GradientRounding:
+        eps = float(jnp.finfo(self.x0.dtype).eps)
+        if (gram := self.gram) is None:
+            lengths, curvature, slope = _sizes(self.terms, self.x0)
+            slope *= _spectrum.summation_error(len(self.terms.y)) / 2
+            return GradientRounding(lengths, 2 * eps * curvature, eps * slope)
+        lengths, slope = jnp.sqrt(jnp.diag(gram.covariance)), tree.squared_norm(gram.target) ** 0.5
+        error = eps * _spectrum.summation_error(len(gram.target))
+        return GradientRounding(lengths, error, error * slope)
 
     def lower_bound_of_loss(self) -> float | None:
         return 0.0 if self.terms.loss.is_non_negative else None
@@ -111,7 +122,7 @@ class LinearModel(Problem):
         return state | {"_functions": self.terms.loss}
 
     def _restore_functions(self, stored: Any) -> None:
-        if isinstance(stored, FromFunction) and not stored.functions.is_taken:
+        if isinstance(stored, FromFunction) and not stored.functions.is_traced():
             X, y, ridge, weights, *_ = (*self.args, None)
             stored = FromFunction.of(stored.functions.function(), X.dtype, y.shape[1:])
             self.args = Terms(X, y, ridge, weights, stored).as_args()
@@ -119,6 +130,15 @@ class LinearModel(Problem):
         self._functions = Functions.built_in(
             LinearObjective(structure), LinearObjective(structure, is_gradient=True)
         )
+
+
+@devices.replicates_result
+def _sizes(terms: Terms, x: Array) -> tuple[Array, Array, Array]:
+    """The length of each column, and the typical curvature and slope of a row's loss at x."""
+    slopes = jax.vmap(terms.loss.slope)(_table.times(terms.X, x), terms.y)
+    slope = jnp.sqrt(jnp.mean(_table.weighted(terms.weights, slopes**2)))
+    lengths = jnp.sqrt(_spectrum.diagonal(terms.X, terms.weights))
+    return lengths, terms.row_curvatures(x).sum(), slope
 
 
 def find_smoothness(table: _table.Table, curvature: float, ridge: float) -> float:

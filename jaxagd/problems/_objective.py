@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxagd._core.devices import replicates_result
 from jaxagd.problems._losses import Loss
-from jaxagd.problems._table import dot, times, transposed_times
+from jaxagd.problems._table import dot, times, transposed_times, weighted
 
 
 class Terms(NamedTuple):
@@ -23,12 +24,15 @@ class Terms(NamedTuple):
         rest = (self.weights, *jax.tree.leaves(self.loss))
         return (*self[:3], *(rest if self.weights is not None or rest[1:] else ()))
 
+    @replicates_result
     def value(self, w: Array) -> Array:
         return self._value(times(self.X, w), w)
 
+    @replicates_result
     def gradient(self, w: Array) -> Array:
         return self._gradient(times(self.X, w), w)
 
+    @replicates_result
     def value_and_gradient(self, w: Array) -> tuple[Array, Array]:
         """Both from one X·w. XLA does not always see that two sparse products are the same."""
         predictions = times(self.X, w)
@@ -36,15 +40,17 @@ class Terms(NamedTuple):
 
     def row_curvatures(self, w: Array) -> Array:
         """The Hessian is about Xᵀ·diag(these)·X + ridge."""
-        own = self.loss.row_curvatures(times(self.X, w), self.y)
-        return _scaled(self.weights, own) / len(self.y)
+        predictions = times(self.X, w)
+        if self.weights is not None:
+            predictions = jnp.where(self.weights == 0, 0, predictions.T).T
+        return weighted(self.weights, self.loss.row_curvatures(predictions, self.y)) / len(self.y)
 
     def _value(self, predictions: Array, w: Array) -> Array:
         losses = jax.vmap(self.loss.__call__)(predictions, self.y).astype(w.dtype)
         return _mean(losses, self.weights) + jnp.sum(_scaled(self.ridge, w**2)) / 2
 
     def _gradient(self, predictions: Array, w: Array) -> Array:
-        slopes = _scaled(self.weights, jax.vmap(self.loss.slope)(predictions, self.y))
+        slopes = weighted(self.weights, jax.vmap(self.loss.slope)(predictions, self.y))
         return transposed_times(self.X, slopes) / len(self.y) + _scaled(self.ridge, w)
 
 
@@ -66,9 +72,9 @@ class LinearObjective:
 def _mean(losses: Array, weights: Any) -> Array:
     """On a CPU, the losses take several times as long when they are fused into a sum."""
     if losses.dtype != jnp.float64:  # A product adds in sequence, which float32 cannot afford.
-        return jnp.mean(_scaled(weights, losses))
-    return dot(losses, jnp.ones_like(losses) if weights is None else weights) / len(losses)
+        return jnp.mean(weighted(weights, losses))
+    return dot(weighted(weights, losses), jnp.ones_like(losses)) / len(losses)
 
 
 def _scaled(factors: Any, rows: Array) -> Array:
-    return rows if factors is None else (factors * rows.T).T
+    return (factors * rows.T).T

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxagd._core import checks
+from jaxagd._core import devices
 from jaxagd.problems._linear_model import LinearModel
 from jaxagd.problems._preconditioners import sketch_rows
 from jaxagd.problems._problem import Problem
@@ -22,13 +22,12 @@ def padded(problem: Problem) -> Problem:
     source, terms = vars(problem).get("_padded", (None, None))
     if source is not problem.args:
         terms = problem.terms
-        rows, device = len(terms.y), terms.X.device if terms.X.committed else None
-        length = _rounded(*terms.X.shape)
+        rows, length = len(terms.y), _rounded(*terms.X.shape)
         index = np.minimum(np.arange(length), rows - 1)  # A loss may be NaN at a made-up target.
         weights = np.zeros(length, terms.X.dtype)
         weights[:rows] = length / rows * np.asarray(1 if terms.weights is None else terms.weights)
         X, y = (np.asarray(part)[index] for part in (terms.X, terms.y))
-        X, y, weights = jax.device_put((X, y, weights), device)
+        X, y, weights = jax.device_put((X, y, weights))
         terms = terms._replace(X=X, y=y, weights=weights)
         vars(problem)["_padded"] = problem.args, terms
     return problem.with_terms(terms)
@@ -37,10 +36,9 @@ def padded(problem: Problem) -> Problem:
 def _can_pad(args: tuple[Any, ...]) -> bool:
     """Only in the host's memory, where the copy is free of transfers."""
     X = args[0]
-    if checks.is_traced(args) or not isinstance(X, jax.Array):
+    if devices.is_off_host(args) or not isinstance(X, jax.Array):
         return False
-    is_on_host = [device.platform for device in X.devices()] == ["cpu"]
-    return is_on_host and X.shape[1] <= len(X) and X.size <= _MOST_CELLS
+    return X.shape[1] <= len(X) and X.size <= _MOST_CELLS
 
 
 def _rounded(rows: int, columns: int) -> int:

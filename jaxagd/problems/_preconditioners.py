@@ -13,13 +13,14 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from jaxagd._core import tree
+from jaxagd._core.devices import replicates_result
 from jaxagd._core.node import Node
 from jaxagd.geometry._base import Geometry, is_plain
 from jaxagd.problems._gram import Gram
 from jaxagd.problems._linear_model import LinearModel
 from jaxagd.problems._problem import Problem
 from jaxagd.problems._sparse import Sparse
-from jaxagd.problems._table import dot, times, transposed_times
+from jaxagd.problems._table import dot, times, transposed_times, weighted
 
 _MOST_DENSE_COLUMNS = 512
 _SKETCH_ROWS_PER_COLUMN = 10
@@ -145,6 +146,7 @@ class Orthonormal(Whitened):
     def gradient(self, model: Problem, z: Array) -> Array:
         return dot(self.residual + dot(self.basis, z), self.basis)
 
+    @replicates_result
     def gap_bound(self, model: Any, x: Array) -> Array:
         gram = model.gram
         residual, eps = _residual(gram, x), 4 * jnp.finfo(x.dtype).eps
@@ -174,6 +176,7 @@ def sketch_rows(columns: int) -> int:
 
 
 @jax.jit
+@replicates_result
 def preconditioner_at(model: Any, x: Array) -> Preconditioner:
     terms = model.terms
     X, (rows, columns) = terms.X, terms.X.shape
@@ -226,7 +229,7 @@ def _orthonormal(gram: Gram, x: Array, diagonal: Array) -> Orthonormal:
 
 
 def _hessian(X: Any, shares: Array, scale: Array) -> Array:
-    rows = (X.toarray() if isinstance(X, Sparse) else X) * scale * jnp.sqrt(shares)[:, None]
+    rows = (X.toarray() if isinstance(X, Sparse) else X) * jnp.sqrt(shares)[:, None] * scale
     return dot(rows.T, rows)
 
 
@@ -242,7 +245,7 @@ def _inverse_root(X: Any, shares: Array, ridge: Array, diagonal: Array) -> Array
     if size < len(X):
         # Rows are taken at even steps of their weight in the scaled Hessian, so none that holds
         # much of a direction is missed.
-        importance = shares * times(X, scale**2, squared=True)
+        importance = weighted(shares, times(X, scale**2, squared=True))
         totals = jnp.cumsum(importance)
         marks = (jnp.arange(size, dtype=totals.dtype) + 0.5) * (totals[-1] / size)
         index = jnp.minimum(jnp.searchsorted(totals, marks), len(X) - 1)

@@ -1,21 +1,35 @@
 """The description of a problem."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import checks, tree
+from jaxagd._core import checks, devices, tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry, has_euclidean_prox, is_plain, or_euclidean
 from jaxagd.noise._sampled import row_count
 from jaxagd.problems._functions import Functions
 from jaxagd.problems._sparse import Sparse
+
+
+class GradientRounding(NamedTuple):
+    """The error of a linear model's computed gradient, whose terms may cancel."""
+
+    lengths: Array  # of the columns
+    per_prediction: Any
+    constant: Any
+
+    def at(self, x: Array) -> Array:
+        """A bound for each entry."""
+        lengths = self.lengths.reshape(-1, *[1] * (x.ndim - 1))
+        return lengths * (self.per_prediction * jnp.sum(lengths * jnp.abs(x), 0) + self.constant)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -130,10 +144,14 @@ class Problem:
 
     def rows(self, index: Array) -> tuple:
         """`args` with only these rows: those of every array that is as long as the first."""
-        return take_rows(self.args, index, row_count(self))
+        return take_rows(self.args, index, count=row_count(self))
 
     def largest_row_smoothness(self) -> Scalar | None:
         """The largest L of a single row's loss, which variance reduction uses, or None."""
+        return None
+
+    def rounding_of_gradient(self) -> GradientRounding | None:
+        """What certificates allow for the rounding in `gradient`. None takes it as exact."""
         return None
 
     def lower_bound_of_loss(self) -> float | None:
@@ -176,7 +194,8 @@ class Problem:
         )
 
 
-def take_rows(arrays: PyTree, index: Array, count: int) -> PyTree:
+@devices.replicates_result
+def take_rows(arrays: PyTree, index: Array, *, count: int) -> PyTree:
     """These rows of every array that has `count` of them."""
 
     def is_sparse(node: Any) -> bool:
@@ -193,6 +212,28 @@ def take_rows(arrays: PyTree, index: Array, count: int) -> PyTree:
 def without_smoothness(problem: Problem) -> Problem:
     changed = copy.copy(problem)
     changed.smoothness = None
+    return changed
+
+
+def stated_optimal_value(problem: Problem) -> Any:
+    return problem._given
+
+
+def has_gradient(problem: Problem) -> bool:
+    """Whether there is one from the user or from autodiff. Some noise models need none."""
+    functions = problem._functions
+    return not functions.is_autodiff or functions.snapshot.is_traced(1)
+
+
+def has_traced_functions(problem: Problem) -> bool:
+    return problem._functions.snapshot.is_traced()
+
+
+def also_traced_for(problem: Problem, requests: tuple) -> Problem:
+    """A copy whose functions are traced on the other shapes that a noise model calls them with."""
+    changed, functions = copy.copy(problem), problem._functions
+    snapshot = functions.snapshot.also_taken(requests)
+    changed._functions = dataclasses.replace(functions, snapshot=snapshot)
     return changed
 
 

@@ -29,7 +29,8 @@ class Segments(Node):
     lines: int = static()
 
     def squared(self) -> "Segments":
-        return dataclasses.replace(self, values=self.values**2)
+        largest = jnp.finfo(self.values.dtype).max  # Infinity times a weight of zero is NaN.
+        return dataclasses.replace(self, values=jnp.minimum(self.values**2, largest))
 
     def dense(self, length: int) -> Array:
         zeros = jnp.zeros((self.lines, length), self.values.dtype)
@@ -179,8 +180,11 @@ def coordinates(X: Any) -> tuple[Any, Any, Any]:
         indices = X.indices if checks.is_traced(X.indices) else np.asarray(X.indices)
         pair = (indices[:, 0], indices[:, 1])
     xp: Any = jnp if checks.is_traced((X.data, pair)) else np
-    is_entry = (pair[0] < X.shape[0]) & (pair[1] < X.shape[1])  # Padding lies out of bounds.
-    return xp.where(is_entry, X.data, 0), *(index * is_entry for index in pair)
+    # As in JAX, a negative index counts from the end, and padding lies out of bounds.
+    signed = (xp.asarray(index).astype(np.int32) for index in pair)
+    row, column = (xp.where(i < 0, i + n, i) for i, n in zip(signed, X.shape, strict=True))
+    is_entry = (row >= 0) & (row < X.shape[0]) & (column >= 0) & (column < X.shape[1])
+    return xp.where(is_entry, X.data, 0), row * is_entry, column * is_entry
 
 
 def _segments(compressed: Any) -> tuple[Segments, np.ndarray]:

@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxagd._core import checks, machine, tree
+from jaxagd._core import checks, devices, machine, tree
 from jaxagd.problems import _sparse
 from jaxagd.problems._sparse import Sparse
 
@@ -23,13 +22,14 @@ class Centred(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Arrays of one float dtype, on the host unless they are traced."""
+    """Arrays of one float dtype, on the host unless they are traced or were given on a device."""
 
     X: Any  # an array, or a `Sparse`
     weights: Any  # with a mean of 1, or None
     host: Centred | None  # a sparse X for SciPy, unless it is traced
 
 
+@devices.replicates_result
 def dot(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
@@ -39,23 +39,33 @@ def times(X: Any, w: Array, squared: bool = False) -> Array:
     if isinstance(X, Sparse):
         return X.times(w, squared)
     if squared:
-        X = X * X
+        X = _squares(X)
     return jnp.tensordot(w, X, (0, 1), precision=lax.Precision.HIGHEST).T
 
 
 def transposed_times(X: Any, r: Any, squared: bool = False) -> Array:
     if isinstance(X, Sparse):
         return X.transposed_times(r, squared)
-    return dot(r.T, X * X if squared else X).T
+    return dot(r.T, _squares(X) if squared else X).T
+
+
+def _squares(X: Array) -> Array:
+    """An infinite square would turn a weight of zero into NaN."""
+    return jnp.minimum(X * X, jnp.finfo(X.dtype).max)
+
+
+def weighted(weights: Any, rows: Array) -> Array:
+    """Each row times its weight. A row of weight zero counts for nothing, even if it overflowed."""
+    if weights is None:
+        return rows
+    return (weights * jnp.where((weights == 0) & ~jnp.isfinite(rows.T), 0, rows.T)).T
 
 
 def as_array(name: str, value: Any) -> Any:
     """One array, without a copy where it is one already."""
-    value = checks.from_pandas(name, value)
-    if isinstance(value, jax.core.Tracer):
-        return value
+    value = checks.unwrapped(name, value)
     try:
-        return jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
+        return jnp.asarray(value) if devices.is_off_host(value) else np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths.") from None
 
@@ -70,7 +80,7 @@ def numbers(name: str, value: Any) -> Any:
 
 
 def cast(array: Any, kind: np.dtype) -> Any:
-    return array.astype(kind) if checks.is_traced(array) else np.asarray(array, kind)
+    return array.astype(kind) if devices.is_off_host(array) else np.asarray(array, kind)
 
 
 def checked_table(X: Any, y: Any, sample_weight: Any) -> Table:
@@ -89,7 +99,9 @@ def checked_table(X: Any, y: Any, sample_weight: Any) -> Table:
     floating = [part.dtype for part in (X, y) if jnp.issubdtype(part.dtype, jnp.floating)]
     kind = tree.dtype(np.zeros((), floating[0])) if floating else jnp.result_type(float)
     entries = (X.nnz if hasattr(X, "nnz") else X.data.size) * 2 if is_sparse else X.size
-    check_memory(f"X, of shape {X.shape},", kind.itemsize * (_COPIES * entries + 20 * sum(X.shape)))
+    if is_sparse or not devices.is_off_host(X):
+        size = kind.itemsize * (_COPIES * entries + 20 * sum(X.shape))
+        check_memory(f"X, of shape {X.shape},", size)
     weights = _checked_weights(sample_weight, X.shape[0], kind)
     if not is_sparse:
         return Table(checks.all_finite("X", cast(X, kind)), weights, None)
@@ -132,7 +144,8 @@ def _checked_weights(weights: Any, rows: int, kind: np.dtype) -> Any:
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight must have shape {(rows,)}, got {weights.shape}.")
     weights = checks.non_negative_entries("sample_weight", weights)
-    if not checks.is_traced(weights) and not weights.any():
+    has_weight = weights.any()
+    if not checks.is_traced(has_weight) and not devices.on_host(has_weight):
         raise ValueError("sample_weight is all zeros. Give at least one row some weight.")
     weights = weights / weights.max()  # The sum could overflow.
     return weights / weights.mean()
