@@ -1,7 +1,7 @@
 """The rule for training: AGD+'s form, with steps that it sizes from the distance travelled.
 
-docs/training.md explains it. Its constants were chosen on the development tasks of
-benchmarks/training.py.
+docs/concepts/training-rule.md explains it. Its constants were chosen on the development tasks of
+benchmarks/training.py and benchmarks/real_training.py, which also check them.
 """
 
 import functools
@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from jaxagd._core import checks, tree
-from jaxagd._core.branch import when, when_on_cpu
+from jaxagd._core.branch import when_on_cpu
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.eigenbasis import Basis
@@ -28,12 +28,14 @@ _MOST_APART = 10.0  # a leaf's distance, from that of the whole model
 _EARLY_BOOST, _EARLY_STEPS = 3.0, 100
 _MOST_GROWTH = 2.0  # at one review
 _MOST_AHEAD = 4.0  # the distance, over the mean travel of an entry
-_NOTICED = 0.003  # of the distance: a tenth of what one step moves the query
 _REVIEW_INTERVAL = 10
 # The share of z in the query point: this, plus _DAMPING for each step's worth that z has strayed.
-_LEAST_SHARE, _MOST_SHARE, _DAMPING = 0.08, 0.4, 0.2
+_LEAST_SHARE, _MOST_SHARE, _DAMPING = 0.12, 0.4, 0.2
 _RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the straying
-_LEAST_DEVIATION = 1e-5  # of a matrix's mean. Below it, a rotated gradient is rounding.
+_MOST_GRADIENT, _MOST_NORMALISED = 30.0, 5.0  # in root mean squares
+_FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
+_UP = 10.0
+_POWER = 2.0
 
 
 class Part(NamedTuple):
@@ -41,7 +43,7 @@ class Part(NamedTuple):
 
     distance: Array  # d
     progress: Array  # Σ step·⟨g, travel⟩
-    floor: Array
+    floor: Array  # _FLOOR_UNIT times the mean, over the entries, of the gradient's RMS
     basis: Basis | None
 
 
@@ -49,7 +51,7 @@ class AdaptiveState(NamedTuple):
     y: PyTree
     z: PyTree
     travel: PyTree  # from z back to the start
-    variance: PyTree  # of the gradient, in each leaf's basis
+    variance: PyTree  # the mean square of each entry of the gradient
     parts: Any  # a tuple of `Part`s
     count: Array  # type: ignore[assignment]
     clock: Array  # the steps so far, each counted at its multiplier, up to 1
@@ -61,11 +63,12 @@ class AdaptiveState(NamedTuple):
 class Adaptive(Method):
     weight_decay: PyTree = None  # a number, or one for each leaf
     sizes_its_own_steps: ClassVar[bool] = True
+    revision_of_rule: ClassVar[int] = 1
 
     def init(self, x0: PyTree, setting: Setting) -> AdaptiveState:
-        zero, rotates = jnp.zeros((), tree.dtype(x0)), is_plain(setting.geometry)
+        zero, has_bases = jnp.zeros((), tree.dtype(x0)), is_plain(setting.geometry)
         parts = tuple(
-            Part(zero + _FIRST_DISTANCE, zero, zero, Basis.of(leaf) if rotates else None)
+            Part(zero + _FIRST_DISTANCE, zero, zero, Basis.of(leaf) if has_bases else None)
             for leaf in jax.tree.leaves(x0)
         )
         # optax probes the layout with an empty tree, and a leaf there stands for any subtree.
@@ -73,72 +76,87 @@ class Adaptive(Method):
         return AdaptiveState(x0, x0, zeros, zeros, parts or zero, jnp.int32(0), *[zero] * 4)
 
     def query(self, state: AdaptiveState, setting: Setting, phase: int) -> PyTree:
-        share = _LEAST_SHARE + _DAMPING * tree.ratio(state.stray, state.descent)
-        return tree.mix(state.y, state.z, jnp.clip(share, _LEAST_SHARE, _MOST_SHARE))
+        return tree.mix(state.y, state.z, _query_share(state))
 
     def update(
         self, state: AdaptiveState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
     ) -> AdaptiveState:
         if not jax.tree.leaves(x):
             return state
-        clock = state.clock + tree.like(jnp.minimum(setting.step_size, 1), state.clock)
-        state = state._replace(count=optax.safe_increment(state.count), clock=clock)
-        state = _turned(state, gradient)
-        k, rotated = state.count.astype(state.stray.dtype), _each(Basis.into, state, gradient)
-        share = jnp.maximum(1 / k, 1 - _VARIANCE_DECAY)
-        variance = tree.mix(state.variance, jax.tree.map(jnp.square, rotated), share)
-        state = _reviewed(state._replace(variance=variance), gradient, rotated, setting)
-        state = self._moved(state, x, gradient, rotated, setting)
-        weight = jnp.sqrt(k) * self.weight(state, setting) ** 2
-        total = state.total_weight + weight
-        return state._replace(y=tree.mix(state.y, state.z, weight / total), total_weight=total)
+        state, gradient, direction = self.observed(state, gradient, setting)
+        return self.moved(state, x, gradient, direction, setting)
 
-    def _moved(
-        self, state: AdaptiveState, x: PyTree, gradient: PyTree, rotated: PyTree, setting: Setting
+    def observed(
+        self, state: AdaptiveState, gradient: PyTree, setting: Setting
+    ) -> tuple[AdaptiveState, PyTree, PyTree]:
+        """The state with new statistics, the clipped gradient, and that at unit size."""
+        clock = state.clock + tree.like(jnp.minimum(setting.step_size, 1), state.clock)
+        state = _unrotated(state)._replace(count=optax.safe_increment(state.count), clock=clock)
+        usual = _per_leaf((part.floor / _FLOOR_UNIT for part in state.parts), state)
+        gradient = jax.tree.map(_clipped, gradient, state.variance, usual)
+        share = jnp.maximum(1 / state.count.astype(clock.dtype), 1 - _VARIANCE_DECAY)
+        variance = jax.tree.map(functools.partial(_mean_square, share), state.variance, gradient)
+        state = state._replace(variance=variance)
+        direction = jax.tree.map(_normalised, gradient, _variances(state, setting.geometry))
+        return _reviewed(state, gradient, direction, setting), gradient, direction
+
+    def moved(
+        self, state: AdaptiveState, x: PyTree, gradient: PyTree, direction: PyTree, setting: Setting
     ) -> AdaptiveState:
-        rates, variances = _rates(state, setting), _variances(state, setting.geometry)
-        direction = _each(Basis.out_of, state, jax.tree.map(_normalised, rotated, variances))
-        move, start = jax.tree.map(tree.scale, rates, direction), state.z
+        rates, geometry, start = _rates(state, setting), setting.geometry, state.z
         if self.weight_decay is not None:
             decay = jax.tree.map(jnp.multiply, tree.spread(self.weight_decay, x), x)
-            start = jax.tree.map(
-                lambda z, rate, pull: tree.add_scaled(z, -rate, pull), start, rates, decay
+            start = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, decay)
+        z = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, direction)
+        if not is_plain(geometry):
+            deviations = jax.tree.map(tree.root, _variances(state, geometry))
+            z = _constrained(geometry, start, z, gradient, rates, deviations)
+            # What the constraint holds back is no progress.
+            gradient = jax.tree.map(
+                lambda move, s, r: tree.ratio(move * s, r), tree.sub(start, z), deviations, rates
             )
-        if is_plain(setting.geometry):
-            z, push = tree.sub(start, move), gradient
-        else:
-            deviations = jax.tree.map(tree.root, variances)
-            z = _constrained(setting.geometry, start, move, gradient, rates, deviations)
-            move = tree.sub(start, z)
-            push = jax.tree.map(lambda m, s, r: tree.ratio(m * s, r), move, deviations, rates)
-        gains = jax.tree.leaves(
-            jax.tree.map(lambda r, p, t: r * _inner(p, t), rates, push, state.travel)
-        )
-        parts = (
-            part._replace(progress=part.progress + gain)
-            for part, gain in zip(state.parts, gains, strict=True)
-        )
-        return state._replace(
-            z=z, travel=tree.add_scaled(state.travel, 1, move), parts=tuple(parts)
-        )
+        lead = state.travel
+        gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, lead)
+        pairs = zip(state.parts, jax.tree.leaves(gains), strict=True)
+        parts = tuple(part._replace(progress=part.progress + gain) for part, gain in pairs)
+        weight = jnp.sqrt(state.count.astype(state.clock.dtype)) * self.weight(state, setting) ** _POWER
+        total = state.total_weight + weight
+        # The answer takes in z before it moves, so after a clamp or a mask has had its say.
+        y = tree.mix(state.y, state.z, weight / total)
+        travel = tree.add_scaled(state.travel, 1, tree.sub(state.z, z))
+        return state._replace(y=y, z=z, travel=travel, parts=parts, total_weight=total)
 
     def dual_point_and_weight_sum(self, state: AdaptiveState, setting: Setting) -> tuple:
         return setting.geometry.to_dual(state.z), state.total_weight
 
-    def state_after_outside_move(self, state: AdaptiveState, drift: PyTree) -> AdaptiveState:
-        """Travel that a clip undid must not count, or the steps would grow without end."""
+    def state_after_outside_move(
+        self, state: AdaptiveState, params: PyTree, drift: PyTree
+    ) -> AdaptiveState:
+        """A small move amends the last step of z. A large one, or pruning, restarts the entry."""
+        stretch = 1 / _query_share(state)
 
-        def forget(part: Part, travel: Array, lead: Array, pull: Array) -> Array:
-            return jnp.where(pull * jnp.sign(lead) < -_NOTICED * part.distance, 0, travel)
+        def amended(
+            distance: Array, y: Array, z: Array, travel: Array, p: Array, d: Array
+        ) -> tuple:
+            is_fresh = (jnp.abs(d) > distance) | ((p == 0) & (d != 0))
+            change = tree.like(stretch, d) * d
+            return tree.where(is_fresh, (p, p, 0), (y, z + change, travel - change))
 
-        leaves = map(jax.tree.leaves, (state.travel, tree.sub(state.z, state.y), drift))
-        return state._replace(travel=_per_leaf(map(forget, state.parts, *leaves), state))
+        leaves = map(jax.tree.leaves, (state.y, state.z, state.travel, params, drift))
+        rows = map(amended, (part.distance for part in state.parts), *leaves)
+        y, z, travel = (_per_leaf(column, state) for column in zip(*rows, strict=True))
+        return state._replace(y=y, z=z, travel=travel)
 
     def weight(self, state: AdaptiveState, setting: Setting) -> Array:
         """The geometric mean of the leaves' distances."""
         if not isinstance(state.parts, tuple):
             return state.parts
         return jnp.exp(jnp.log(_stacked(state, "distance")).mean())
+
+
+def _query_share(state: AdaptiveState) -> Array:
+    share = _LEAST_SHARE + _DAMPING * tree.ratio(state.stray, state.descent)
+    return jnp.clip(share, _LEAST_SHARE, _MOST_SHARE)
 
 
 def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:
@@ -149,13 +167,37 @@ def _stacked(state: AdaptiveState, field: str) -> Array:
     return jnp.stack([getattr(part, field) for part in state.parts])
 
 
-def _each(change_basis: Any, state: AdaptiveState, arrays: PyTree) -> PyTree:
-    pairs = zip(state.parts, jax.tree.leaves(arrays), strict=True)
-    return _per_leaf((change_basis(p.basis, a) if p.basis else a for p, a in pairs), state)
-
-
 def _rates(state: AdaptiveState, setting: Setting) -> PyTree:
     return _per_leaf((_STEP * setting.step_size * part.distance for part in state.parts), state)
+
+
+def _unrotated(state: AdaptiveState) -> AdaptiveState:
+    """Version 0.2 kept some variances in another basis. Those start again from their mean."""
+    parts, variances = list(state.parts), jax.tree.leaves(state.variance)
+    for i, part in enumerate(parts):
+        if part.basis is not None:
+            mean = tree.like((part.floor / _FLOOR_UNIT) ** 2, variances[i])
+            variances[i] = jnp.where(part.basis.is_rotated, mean, variances[i])
+            parts[i] = part._replace(basis=part.basis.reset())
+    return state._replace(parts=tuple(parts), variance=_per_leaf(variances, state))
+
+
+def _clipped(gradient: Array, variance: Array, usual: Array) -> Array:
+    """One spike would otherwise swell the variance, and stall the entry for thousands of steps."""
+    limit = _MOST_GRADIENT * jnp.maximum(tree.root(variance), tree.like(usual, variance))
+    return jnp.where(limit > 0, jnp.clip(gradient, -limit, limit), gradient)
+
+
+def _mean_square(share: Array, old: Array, gradient: Array) -> Array:
+    """Exact zeros do not count, or a rarely seen row would get steps many times too long."""
+    square = gradient**2
+    return jnp.where(square == 0, old, jnp.where(old == 0, square, tree.mix(old, square, share)))
+
+
+def _normalised(gradient: Array, variance: Array) -> Array:
+    is_seen = variance > 0
+    scaled = jnp.where(is_seen, gradient, 0 * gradient) * lax.rsqrt(jnp.where(is_seen, variance, 1))
+    return jnp.clip(scaled, -_MOST_NORMALISED, _MOST_NORMALISED)
 
 
 def _inner(left: Array, right: Array) -> Array:
@@ -165,55 +207,34 @@ def _inner(left: Array, right: Array) -> Array:
     return jnp.vdot(left, right, precision=lax.Precision.HIGHEST)
 
 
-def _normalised(gradient: Array, variance: Array) -> Array:
-    return gradient * lax.rsqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
-
-
 def _variances(state: AdaptiveState, geometry: Geometry) -> PyTree:
     """A set that ties the entries together needs one scale for all, or its projection is wrong."""
-    if not geometry.is_separable_by_coordinate:
-        return tree.spread(tree.total(lambda v: v, state.variance) / tree.size(state.z), state.z)
-    pairs = zip(state.parts, jax.tree.leaves(state.variance), strict=True)
-    return _per_leaf((tree.shift(v, p.floor**2) if p.basis else v for p, v in pairs), state)
+    if geometry.is_separable_by_coordinate:
+        return state.variance
+    mean = tree.total(lambda v: v, state.variance) / tree.size(state.z)
+    return jax.tree.map(lambda v: jnp.full_like(v, mean), state.variance)
 
 
 def _constrained(
-    geometry: Geometry, z: PyTree, move: PyTree, gradient: PyTree, rates: PyTree, deviations: PyTree
+    geometry: Geometry, start: PyTree, z: PyTree, gradient: PyTree, rates: PyTree, rms: PyTree
 ) -> PyTree:
-    steps = jax.tree.map(
-        lambda rate, deviation: tree.like(tree.ratio(rate, deviation), deviation), rates, deviations
-    )
+    """`z` is where the step from `start` would end without the geometry."""
+    steps = jax.tree.map(lambda rate, size: tree.like(tree.ratio(rate, size), size), rates, rms)
     if not geometry.is_separable_by_coordinate:
-        return geometry.descend(z, gradient, tree.largest(steps))
+        return geometry.descend(start, gradient, tree.largest(steps))
     # Where no gradient has come, only the penalty pulls.
     steps = jax.tree.map(lambda s, rate: jnp.where(s == 0, tree.like(rate, s), s), steps, rates)
-    return geometry.prox_with_coordinate_scales(tree.sub(z, move), steps)
-
-
-def _turned(state: AdaptiveState, gradient: PyTree) -> AdaptiveState:
-    """With each basis told of the gradient, and now and then refreshed."""
-    leaves, variances = jax.tree.leaves(gradient), jax.tree.leaves(state.variance)
-    pairs = {
-        i: (p.basis.observe(leaves[i]), variances[i]) for i, p in enumerate(state.parts) if p.basis
-    }
-    if not pairs:
-        return state
-    is_due = (state.count < _REVIEW_INTERVAL) | (state.count % _REVIEW_INTERVAL == 0)
-    pairs = when(is_due, lambda: {i: b.refreshed(v) for i, (b, v) in pairs.items()}, pairs)
-    parts = list(state.parts)
-    for index, (basis, variances[index]) in pairs.items():
-        parts[index] = parts[index]._replace(basis=basis)
-    return state._replace(parts=tuple(parts), variance=_per_leaf(variances, state))
+    return geometry.prox_with_coordinate_scales(z, steps)
 
 
 def _reviewed(
-    state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Setting
+    state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting
 ) -> AdaptiveState:
     """With new distances and a new query share. These take sums over the model, so are rare."""
     distances, floors = _stacked(state, "distance"), _stacked(state, "floor")
     kept = (jnp.stack([distances, floors]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
-    review = functools.partial(_review, state, gradient, rotated, setting)
+    review = functools.partial(_review, state, gradient, direction, setting)
     numbers, stray, descent = when_on_cpu(is_due, review, kept)
     parts = (
         part._replace(distance=distance, floor=floor)
@@ -222,7 +243,7 @@ def _reviewed(
     return state._replace(parts=tuple(parts), stray=stray, descent=descent)
 
 
-def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Setting) -> tuple:
+def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting) -> tuple:
     def sums(term: Any, *trees: PyTree) -> Array:
         totals = jax.tree.map(functools.partial(tree.total, term), *trees)
         return tree.like(jnp.stack(jax.tree.leaves(totals)), k)
@@ -231,24 +252,18 @@ def _review(state: AdaptiveState, gradient: PyTree, rotated: PyTree, setting: Se
     deviations = jax.tree.map(tree.root, _variances(state, setting.geometry))
     old, progress = _stacked(state, "distance"), _stacked(state, "progress")
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
-    reach = sums(lambda s, t: s * jnp.abs(t), deviations, _each(Basis.into, state, state.travel))
+    reach = sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
     mass = sums(lambda s: s, deviations)
     whole = _distance(progress.sum(), reach.sum(), mass.sum())
     own = _distance(progress, reach, mass)
     apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
-    estimate = jnp.clip(own, whole / apart, whole * apart) * boost
+    estimate = jnp.clip(own, whole / apart, whole * _UP) * boost
     distances = jnp.clip(estimate, old, _MOST_GROWTH * old)
 
-    sizes = [
-        leaf.size * bool(p.basis)
-        for p, leaf in zip(state.parts, jax.tree.leaves(state.z), strict=True)
-    ]
-    floors = _LEAST_DEVIATION * tree.ratio(mass, jnp.array(sizes, k.dtype))
-    descent = tree.dot(
-        _STEP * setting.step_size * old,
-        sums(lambda g, s: g * tree.ratio(g, s), rotated, deviations),
-    )
+    sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
+    floors = _FLOOR_UNIT * tree.ratio(mass, sizes)
+    descent = tree.dot(_STEP * setting.step_size * old, sums(jnp.multiply, gradient, direction))
     stray = tree.dot(gradient, tree.sub(state.z, state.y))
     elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
@@ -263,7 +278,7 @@ def _distance(progress: Array, reach: Array, mass: Array) -> Array:
 def adaptive(weight_decay: Scalar = 0.0) -> Adaptive:
     """The rule of `optim.auto()`, for training. It uses no smoothness, rate or horizon.
 
-    z moves along the gradient, scaled to unit size in each entry, by 0.4 of an estimate of the
+    z moves along the gradient, scaled to unit size in each entry, by a share of an estimate of the
     distance to the optimum. The answer y averages z, and gradients are taken between the two.
     On a convex problem in `solve` or `sweep`, `auto` is the better choice.
 

@@ -109,12 +109,12 @@ class Method(Node):
         """The state before a step, where the noise model may have taken a full gradient at y."""
         return state
 
-    def state_after_outside_move(self, state: Any, drift: PyTree) -> Any:
-        """In `optim`, the state once something else has moved the parameters by `drift`.
+    def state_after_outside_move(self, state: Any, params: PyTree, drift: PyTree) -> Any:
+        """In `optim`, the state whose query is `params`, which something else moved by `drift`.
 
-        Its points are moved along afterwards.
+        None, the default, moves every point of the state by `drift`.
         """
-        return state
+        return None
 
     def gradients_taken_inside(self, state: Any) -> Array | None:
         """The evaluations of `objective` so far, such as a line search's, for the run's cost."""

@@ -22,7 +22,7 @@ def figure(runs: Runs, keyword: str, view: canvas.View, managed: bool) -> Figure
     keywords = {
         name: None for members in grids(runs).values() for s in members.values() for name in s
     }
-    checks.choice("x", keyword, dict.fromkeys([*AXES, "noise_level", *keywords]))
+    checks.choice("x", keyword, dict.fromkeys(["noise_level", *AXES, *keywords]))
     by_level = keyword not in keywords
     panels: list[Lines]
     if by_level:

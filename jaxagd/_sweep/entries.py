@@ -52,7 +52,7 @@ class Entries(NamedTuple):
                 grids[name] = dict(zip(family.labels(name), settings, strict=True))
             if not any(source is known for known in sources):
                 sources.append(source)
-            labels += grids.get(name, [name])
+            labels += family.labels(name) if isinstance(family, Grid) else [name]
             methods += members
             rows += [next(i for i, known in enumerate(sources) if known is source)] * len(members)
         for label, count in collections.Counter(labels).items():

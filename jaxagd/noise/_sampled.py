@@ -1,5 +1,6 @@
 """Gradients from some of the rows of a data problem."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +83,7 @@ class Batches(NamedTuple):
 
 class Minibatch(Noise):
     batch_size: int = static()
-    sampling: str | None = static(default=None, kw_only=True)
+    sampling: str | None = static(default=None)
 
     @property
     def _batches(self) -> Batches:
@@ -118,7 +119,7 @@ class VarianceReduced(Minibatch):
     row_smoothness: Scalar | None = None  # the largest L of a single row, where it is known
 
     def prepared_for_problem(self, problem: Objective) -> Noise:
-        return VarianceReduced(self.batch_size, problem.largest_row_smoothness())
+        return dataclasses.replace(self, row_smoothness=problem.largest_row_smoothness())
 
     def draw(self, key: Array, problem: Objective) -> Any:
         """The rows, and whether the anchor moves before this step."""

@@ -96,8 +96,8 @@ def stateful(
     ...     return wanted.round(), wanted - wanted.round()
     >>> noise = stateful(lambda key, x0: jnp.zeros_like(x0), rounded)
     >>> problem = ja.Problem(lambda x: jnp.sum((x - 0.3) ** 2) / 2, jnp.zeros(1), smoothness=100)
-    >>> ja.solve(problem, ja.gd(), noise=noise).x.round(1).tolist()
-    [0.3]
+    >>> round(float(ja.solve(problem, ja.gd(), noise=noise).x[0]), 1)
+    0.3
     """
     known = None if variance is None else checks.non_negative("variance", variance)
     functions = (checks.function("init", init), checks.function("gradient", gradient))

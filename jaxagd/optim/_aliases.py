@@ -4,9 +4,12 @@
 but leaves a bool alone.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -19,8 +22,10 @@ from jaxagd._methods import axgd as _axgd
 from jaxagd._methods import mu_agd_plus as _mu_agd_plus
 from jaxagd._methods import to_agd_plus as _to_agd_plus
 from jaxagd._methods.adaptive import Adaptive, adaptive
+from jaxagd._methods.spectral import Spectral
 from jaxagd.geometry import Geometry
-from jaxagd.optim._leaves import masked_by, trained
+from jaxagd.geometry._base import is_plain, or_euclidean
+from jaxagd.optim._leaves import flags, has_gradient, trained
 from jaxagd.optim._transform import from_method
 
 
@@ -114,43 +119,57 @@ def auto(
     weight_decay_mask: PyTree | Callable[[PyTree], PyTree] = None,
     multiplier: optax.ScalarOrSchedule | None = None,
     geometry: Geometry | None = None,
+    spectral: bool | PyTree | Callable[[PyTree], PyTree] = False,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer for training that needs no learning rate, schedule or horizon.
 
-    It is `jaxagd.adaptive`. Its state holds four arrays like the parameters, and two square
-    matrices for each kernel with at most 256 inputs.
+    It is `jaxagd.adaptive`. Its state holds four arrays like the parameters.
 
     Args:
         learning_rate: Leave it out. Given 1/L, this is `jaxagd.auto`, for convex problems, which
-            measures the noise as `from_method` describes and takes none of the next three.
-        weight_decay: Decoupled from the gradient's scale, as in AdamW.
+            measures the noise as `from_method` describes and takes no option but `geometry`.
+        weight_decay: Decoupled from the gradient's scale, as in AdamW. A leaf whose gradient is
+            None does not decay.
         weight_decay_mask: Which leaves decay: a tree of booleans, or a function from the parameters
             to one.
         multiplier: A factor on the steps that it chooses, as a number or a schedule. Steps grow
             from tiny ones, so a factor of 0.1 also makes that start about ten times as long.
         geometry: A constraint or penalty on all the parameters, taken as one vector.
+        spectral: Whether matrices take orthogonalised steps, as in Muon, which suits training from
+            scratch. A mask like `weight_decay_mask` chooses among them. Each keeps one more array.
 
     >>> optimizer = auto(weight_decay=0.01, weight_decay_mask={"kernel": True, "bias": False})
     """
+    is_spectral = spectral is not False and spectral is not None
     if learning_rate is not None:
-        if any(option is not None for option in (weight_decay, weight_decay_mask, multiplier)):
+        if is_spectral or any(o is not None for o in (weight_decay, weight_decay_mask, multiplier)):
             raise ValueError(
-                "weight_decay and multiplier are for auto() without a learning_rate. With one, "
-                "chain optax.add_decayed_weights before it, and give the rate a schedule."
+                "weight_decay, multiplier and spectral are for auto() without a learning_rate. "
+                "With one, chain optax.add_decayed_weights before it, and give the rate a schedule."
             )
         return from_method(_auto.auto(), learning_rate, geometry=geometry)
+    if is_spectral and not is_plain(or_euclidean(geometry)):
+        raise ValueError(
+            "spectral steps mix the entries, so they cannot keep to a geometry. Drop one of the "
+            "two, or project the parameters after each update."
+        )
     if not callable(multiplier):
         multiplier = 1.0 if multiplier is None else checks.non_negative("multiplier", multiplier)
     decay = adaptive(0.0 if weight_decay is None else weight_decay).weight_decay
 
-    def for_params(params: PyTree) -> optax.GradientTransformationExtraArgs:
-        method = Adaptive(decay)
-        if decay is not None and weight_decay_mask is not None and params is not None:
-            method = Adaptive(masked_by(weight_decay_mask, decay, params))
+    def with_decay(decay: PyTree) -> optax.GradientTransformationExtraArgs:
+        method: Any = Adaptive(decay)
+        if is_spectral:
+            method = Spectral(method, functools.partial(flags, "spectral", spectral))
         return from_method(method, multiplier, geometry=geometry)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> tuple:
-        known = None if params is None else trained(params, like=state.method.y)
-        return for_params(known).update(updates, state, params, **extra_args)
+        own = decay
+        if decay is not None and params is not None:
+            known = trained(params, like=state.method.y)
+            mask = True if weight_decay_mask is None else weight_decay_mask
+            masks = (flags("weight_decay_mask", mask, known), has_gradient(updates, known))
+            own = jax.tree.map(lambda a, b: jnp.where(jnp.logical_and(a, b), decay, 0), *masks)
+        return with_decay(own).update(updates, state, params, **extra_args)
 
-    return optax.GradientTransformationExtraArgs(for_params(None).init, update)
+    return optax.GradientTransformationExtraArgs(with_decay(decay).init, update)

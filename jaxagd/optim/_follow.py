@@ -23,21 +23,39 @@ def _drift(param: Any, query: Array, size: Array) -> Array:
 
 def followed(
     method: Method, state: Any, params: PyTree, query: PyTree, setting: Setting, trusted: Array
-) -> Any:
-    """The state whose query is at `params`. `trusted` says that `query` is where they were sent."""
+) -> tuple[Any, PyTree | None]:
+    """The state whose query is at `params`, and the drift if the method knows nothing of it.
+
+    `trusted` says that `query` is where the parameters were sent.
+    """
     geometry = setting.geometry
     if is_plain(geometry):
         drift = jax.tree.map(lambda p, q: _drift(p, q, jnp.abs(q)), params, query)
-        state = method.state_after_outside_move(state, drift)
+        own = method.state_after_outside_move(state, jax.tree.map(tree.like, params, query), drift)
+        if own is not None:
+            return own, None
         # The points in any state are the leaves that move with its start.
         moves = jax.jvp(lambda x: method.init(x, setting), (query,), (drift,))[1]
-        return jax.tree.map(_moved, state, moves)
+        return jax.tree.map(_moved, state, moves), tree.scale(trusted, drift)
     # A dual point cannot be moved along, so under a constraint the method starts again.
     size = tree.max_norm((query, state.y))
     drift = jax.tree.map(lambda p, q: _drift(p, q, 4 * size), params, query)
     start = geometry.start(jax.tree.map(tree.like, params, query))
     fresh = jax.tree.map(tree.like, method.init(start, setting), state)
-    return tree.where(trusted & (tree.max_norm(drift) > 0), fresh, state)
+    return tree.where(trusted & (tree.max_norm(drift) > 0), fresh, state), None
+
+
+def unresisted(gradient: PyTree, drift: PyTree, step_size: Array) -> PyTree:
+    """The gradient, less the force with which something such as a clamp has just pushed back.
+
+    Without this, momentum would build up against the clamp, and hold the answer beyond it.
+    """
+
+    def remainder(slope: Array, move: Array) -> Array:
+        force = tree.like(tree.ratio(1, step_size), move) * move
+        return slope - jnp.clip(force, jnp.minimum(slope, 0), jnp.maximum(slope, 0))
+
+    return jax.tree.map(remainder, gradient, drift)
 
 
 def _moved(leaf: Array, move: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
@@ -46,11 +47,15 @@ def trained(params: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda x, p: None if x is None else p, like, params, is_leaf=_is_none)
 
 
+def _is_missing(gradient: Any) -> bool:
+    return gradient is None or getattr(gradient, "dtype", None) == jax.dtypes.float0
+
+
 def gradient_like(updates: PyTree, like: PyTree) -> PyTree:
     """The gradient in the structure and dtypes of `like`. A gradient of None counts as zero."""
 
     def convert(gradient: Any, x: PyTree) -> PyTree:
-        if gradient is None or getattr(gradient, "dtype", None) == jax.dtypes.float0:
+        if _is_missing(gradient):
             return tree.zeros_like(x)
         if x is None:
             raise TypeError(
@@ -62,12 +67,23 @@ def gradient_like(updates: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(convert, updates, like, is_leaf=_is_none)
 
 
-def masked_by(mask: Any, value: Any, params: PyTree) -> PyTree:
-    """For each trained leaf, `value` where the mask is true and 0 elsewhere."""
+def flags(name: str, mask: Any, params: PyTree) -> PyTree:
+    """A mask's flag for each trained leaf. The mask is a tree of flags, or a function to one."""
     if callable(mask) and jax.tree_util.all_leaves([mask]):  # A model is callable, but a tree.
         mask = mask(params)
 
     def fill(flag: Any, part: PyTree) -> PyTree:
-        return jax.tree.map(lambda _: jnp.where(flag is not None and flag, value, 0), part)
+        if not isinstance(flag, bool | int | np.bool_ | np.ndarray | jax.Array | None):
+            raise TypeError(f"{name} must hold True or False for each parameter, got {flag!r}.")
+        return jax.tree.map(lambda _: flag is not None and flag, part)
 
     return jax.tree.map(fill, mask, params, is_leaf=_is_none)
+
+
+def has_gradient(updates: PyTree, params: PyTree) -> PyTree:
+    """A flag for each trained leaf."""
+
+    def fill(gradient: Any, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: not _is_missing(gradient), part)
+
+    return jax.tree.map(fill, updates, params, is_leaf=_is_none)

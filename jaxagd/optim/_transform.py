@@ -14,7 +14,7 @@ from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
 from jaxagd.geometry._base import Geometry, or_euclidean
 from jaxagd.noise._additive import gaussian_variance
-from jaxagd.optim._follow import followed
+from jaxagd.optim._follow import followed, unresisted
 from jaxagd.optim._leaves import gradient_like, trained, widened
 
 
@@ -91,7 +91,8 @@ class _Driver:
         params = trained(params, like=state.method.y)
         gradient = gradient_like(updates, state.method.y)
         setting = self.setting(gradient, state.count, state.probe)
-        state = self._followed(state, params, setting)
+        state, drift = self._followed(state, params, setting)
+        gradient = gradient if drift is None else unresisted(gradient, drift, setting.step_size)
         if state.probe is None:
             moves, new = self._step(gradient, state, params)
         else:
@@ -112,14 +113,14 @@ class _Driver:
             query = tree.where(phase == index, self.method.query(inner, setting, index), query)
         return query
 
-    def _followed(self, state: State, params: PyTree, setting: Setting) -> State:
+    def _followed(self, state: State, params: PyTree, setting: Setting) -> tuple[State, PyTree]:
         if not jax.tree.leaves(params):
-            return state
+            return state, None
         query = self._query(state.method, setting, state.phase)
         # An injected learning rate may have moved the query since the parameters were sent to it.
         trusted = jnp.isclose(self.method.weight(state.method, setting), state.weight, 1e-6, 0)
-        inner = followed(self.method, state.method, params, query, setting, trusted)
-        return state._replace(method=inner)
+        inner, drift = followed(self.method, state.method, params, query, setting, trusted)
+        return state._replace(method=inner), drift
 
     def _wait(self, gradient: PyTree, state: State, params: PyTree) -> tuple[PyTree, State]:
         assert state.probe is not None

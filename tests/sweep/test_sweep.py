@@ -183,7 +183,7 @@ def test_damaged_and_newer_files_are_refused(result, tmp_path):
         with pytest.raises(ValueError, match=r"result\.npz is damaged"):
             ja.load(path)
     changes = {
-        "newer": {"format_version": 3},
+        "newer": {"format_version": 4},
         "fit together": {"steps": [1]},
         "pickle": {"methods": [{}]},
     }
