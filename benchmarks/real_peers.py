@@ -1,4 +1,7 @@
-"""The peers of `optim.auto()` on the real models, each tuned for each task. Results are cached."""
+"""The peers of `optim.auto()` on the real models, each tuned for each task.
+
+Tuning takes about 40 minutes, so the results are kept. Delete their file to measure them again.
+"""
 
 import json
 import sys
@@ -11,7 +14,7 @@ from real_models import Flax
 from real_tasks import TASKS, Task, Trainer
 
 SEEDS, DECAYS = range(3), (0.0, 0.1)
-CACHE = HERE / "cache" / "real_peers.json"
+CACHE = HERE / "results" / "real_peers.json"
 _RATE_FACTOR = 10**0.5
 
 
@@ -91,7 +94,6 @@ def peers(wanted=("AdamW", "Muon", "schedule-free", "Prodigy")) -> dict[str, dic
             if peer not in done.setdefault(name, {}) and not (peer == "Muon" and "whole" in name):
                 done[name][peer] = _measured(name, peer)
                 print(name, peer, np.round(done[name][peer]["0.0"], 3), file=sys.stderr)
-                CACHE.parent.mkdir(exist_ok=True)
                 CACHE.write_text(json.dumps(done, indent=1))
     return done
 

@@ -8,6 +8,7 @@ import optax
 import pytest
 from helpers import regression
 from jax.experimental import sparse
+from own_parts import Drift, ElasticNet, HeavyBall, log_cosh
 
 import jaxagd as ja
 
@@ -79,6 +80,15 @@ SLOW = {
         )
     ),
     "sparse": in_sparse,
+    "a user's loss and geometry": lambda t: solved(
+        ja.problems.linear_model(*data(t), log_cosh, curvature=1, geometry=ElasticNet(t / 99, t))
+    ),
+    "a user's method and noise": lambda t: ja.simulate(
+        own(t), HeavyBall(t / 2), steps=5, noise=Drift(t / 9)
+    ).x.sum(),
+    "noise that remembers": lambda t: ja.simulate(
+        own(t), ja.gd(), steps=5, noise=ja.noise.delayed(2, noise=ja.noise.correlated(t / 9, ar=t))
+    ).x.sum(),
     "metric": lambda t: ja.simulate(
         ja.Problem(
             own(t).fun,

@@ -35,6 +35,9 @@ _RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the st
 _MOST_GRADIENT, _MOST_NORMALISED = 30.0, 5.0  # in root mean squares
 _FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
 _UP = 10.0
+_FROM = 0
+_CAP = 0.9
+_SHRINK = 0.9
 _POWER = 2.0
 
 
@@ -119,7 +122,7 @@ class Adaptive(Method):
         gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, lead)
         pairs = zip(state.parts, jax.tree.leaves(gains), strict=True)
         parts = tuple(part._replace(progress=part.progress + gain) for part, gain in pairs)
-        weight = jnp.sqrt(state.count.astype(state.clock.dtype)) * self.weight(state, setting) ** _POWER
+        weight = _weight(state)
         total = state.total_weight + weight
         # The answer takes in z before it moves, so after a clamp or a mask has had its say.
         y = tree.mix(state.y, state.z, weight / total)
@@ -132,15 +135,20 @@ class Adaptive(Method):
     def state_after_outside_move(
         self, state: AdaptiveState, params: PyTree, drift: PyTree
     ) -> AdaptiveState:
-        """A small move amends the last step of z. A large one, or pruning, restarts the entry."""
-        stretch = 1 / _query_share(state)
+        """A move amends the last step of z, as far as is plausible. y and z share the rest."""
+        share = _query_share(state)
 
         def amended(
             distance: Array, y: Array, z: Array, travel: Array, p: Array, d: Array
         ) -> tuple:
-            is_fresh = (jnp.abs(d) > distance) | ((p == 0) & (d != 0))
-            change = tree.like(stretch, d) * d
-            return tree.where(is_fresh, (p, p, 0), (y, z + change, travel - change))
+            own, lead = tree.like(share, d), z - y
+            most = jnp.maximum(jnp.abs(lead), tree.like(distance, d))
+            change = jnp.clip(d / own, -most - lead, most - lead)
+            shift = jnp.where(change == d / own, 0, d - own * change)
+            is_pruned = (p == 0) & (d != 0)
+            return tree.where(
+                is_pruned, (p, p, 0), (y + shift, z + shift + change, travel - change)
+            )
 
         leaves = map(jax.tree.leaves, (state.y, state.z, state.travel, params, drift))
         rows = map(amended, (part.distance for part in state.parts), *leaves)
@@ -148,10 +156,16 @@ class Adaptive(Method):
         return state._replace(y=y, z=z, travel=travel)
 
     def weight(self, state: AdaptiveState, setting: Setting) -> Array:
-        """The geometric mean of the leaves' distances."""
-        if not isinstance(state.parts, tuple):
-            return state.parts
-        return jnp.exp(jnp.log(_stacked(state, "distance")).mean())
+        return _mean_distance(state) if isinstance(state.parts, tuple) else state.parts
+
+
+def _mean_distance(state: AdaptiveState) -> Array:
+    return jnp.exp(jnp.log(_stacked(state, "distance")).mean())
+
+
+def _weight(state: AdaptiveState) -> Array:
+    """That of the last step in the average."""
+    return jnp.sqrt(state.count.astype(state.clock.dtype)) * _mean_distance(state) ** _POWER
 
 
 def _query_share(state: AdaptiveState) -> Array:
@@ -232,15 +246,17 @@ def _reviewed(
 ) -> AdaptiveState:
     """With new distances and a new query share. These take sums over the model, so are rare."""
     distances, floors = _stacked(state, "distance"), _stacked(state, "floor")
-    kept = (jnp.stack([distances, floors]), state.stray, state.descent)
+    kept = (jnp.stack([distances, floors, _stacked(state, "progress")]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
     review = functools.partial(_review, state, gradient, direction, setting)
     numbers, stray, descent = when_on_cpu(is_due, review, kept)
     parts = (
-        part._replace(distance=distance, floor=floor)
-        for part, distance, floor in zip(state.parts, *numbers, strict=True)
+        part._replace(distance=distance, floor=floor, progress=progress)
+        for part, distance, floor, progress in zip(state.parts, *numbers, strict=True)
     )
-    return state._replace(parts=tuple(parts), stray=stray, descent=descent)
+    new = state._replace(parts=tuple(parts), stray=stray, descent=descent)
+    cut = jnp.minimum(_mean_distance(new) / _mean_distance(state), 1)
+    return new._replace(total_weight=cut**_POWER * state.total_weight)
 
 
 def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting) -> tuple:
@@ -254,21 +270,30 @@ def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: 
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
     reach = sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
     mass = sums(lambda s: s, deviations)
+    sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
+    floors, old_floors = _FLOOR_UNIT * tree.ratio(mass, sizes), _stacked(state, "floor")
+    # It is in units of the gradient. Left as it is, it would outgrow the reach as gradients fade.
+    progress *= jnp.where(
+        (floors < old_floors) & (state.count > _FROM), tree.ratio(floors, old_floors), 1
+    )
     whole = _distance(progress.sum(), reach.sum(), mass.sum())
     own = _distance(progress, reach, mass)
     apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
     estimate = jnp.clip(own, whole / apart, whole * _UP) * boost
-    distances = jnp.clip(estimate, old, _MOST_GROWTH * old)
+    overshoots = (
+        (state.stray > _CAP * state.descent)
+        & (state.descent > 0)
+        & (state.count % _REVIEW_INTERVAL == 0)
+    )
+    distances = jnp.where(overshoots, _SHRINK * old, jnp.clip(estimate, old, _MOST_GROWTH * old))
 
-    sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
-    floors = _FLOOR_UNIT * tree.ratio(mass, sizes)
     descent = tree.dot(_STEP * setting.step_size * old, sums(jnp.multiply, gradient, direction))
     stray = tree.dot(gradient, tree.sub(state.z, state.y))
     elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
     means = tree.mix((state.stray, state.descent), (stray, descent), share)
-    return jnp.stack([distances, floors]), *means
+    return jnp.stack([distances, floors, progress]), *means
 
 
 def _distance(progress: Array, reach: Array, mass: Array) -> Array:

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxagd._core import tree
-from jaxagd._core.tree import PyTree
+from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.anchored import AnchoredMomentum
+from jaxagd._methods.auto_limits import Delayed, SignTested
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.momentum import Momentum, RestartedMomentum
 from jaxagd.noise._base import Noise, Objective
 
 # Noise alone may carry the iterates this share of the distance travelled. Above 1, the distance
 # would feed on its own noise.
-_WANDER = 0.65
+_NOISE_REACH = 0.65
 # How much further the gain may rise where curvature cancels the noise.
 _MOST_BOOST = 4.0
 _MOST_BIAS = 4.0  # of the average, in units of its statistical error
@@ -24,6 +25,7 @@ _SIGNIFICANCE = 4.0  # standard deviations
 _LEAST_WINDOW = 0.2
 _ROUNDING = 4.0  # machine epsilons
 _MOST_GRADIENT_GROWTH = 9.0  # ‖g‖² over ‖g₁‖²
+_SAME_PLACE = 0.03  # of a gradient step
 _RECENT = 0.25  # the share of the steps that the means in `Scales` remember
 _LEAST_RESTART_SPREAD = (
     4.0  # a restart needs v twice as far from the answer as noise alone would take it
@@ -76,7 +78,7 @@ class Auto(Method):
     ) -> AutoState:
         geometry, variance, steps = setting.geometry, setting.variance, state.steps + 1
         energy = geometry.squared_dual_norm(gradient)
-        slope = jnp.where(steps == 1, energy, state.scales.first_slope)
+        slope = _first_slope(state, x, energy, setting)
         # The first step sets the scale of distances, so it trusts only the signal in its gradient.
         first_gain = jnp.maximum(1 - tree.ratio(variance, slope), _LEAST_FIRST_GAIN)
         old = state.momentum._replace(gain=jnp.where(steps == 1, first_gain, state.momentum.gain))
@@ -111,13 +113,37 @@ class Auto(Method):
         return state.momentum.gain
 
     def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> Method:
-        chance = None if noise is None else noise.chance_of_exact_gradient(problem)
-        return (
-            super().adapted_to_noise(noise, problem) if chance is None else AnchoredMomentum(chance)
-        )
+        if noise is None:
+            return self.without_noise()
+        if (chance := noise.chance_of_exact_gradient(problem)) is not None:
+            return AnchoredMomentum(chance)
+        if delay := noise.longest_delay_in_calls():
+            return Delayed(self, 1 / (1 + delay))
+        # A variance that can be stated does not depend on the point.
+        return SignTested(self) if noise.variance_without_probes(problem, 1) is None else self
+
+    def with_gain_at_most(self, state: AutoState, most: Scalar) -> AutoState:
+        gain = jnp.minimum(state.momentum.gain, most)
+        return state._replace(momentum=state.momentum._replace(gain=gain))
+
+    def with_average_shortened(self, state: AutoState, factor: Array) -> AutoState:
+        window = tree.like(factor, state.steps) * state.average.window
+        return state._replace(average=state.average._replace(window=window))
+
+    def back_at_answer(self, state: AutoState, setting: Setting) -> AutoState:
+        fresh = RestartedMomentum().init(state.y, setting)
+        return state._replace(momentum=fresh._replace(gain=state.momentum.gain))
 
     def dual_point_and_weight_sum(self, state: AutoState, setting: Setting) -> tuple:
         return state.momentum.dual, None
+
+
+def _first_slope(state: AutoState, x: PyTree, energy: Array, setting: Setting) -> Array:
+    """‖g₁‖². That gradient may be tiny by chance, so a larger one from the same place counts."""
+    travelled = setting.geometry.squared_norm(tree.sub(x, state.scales.origin))
+    is_at_start = travelled < (_SAME_PLACE * setting.step_size) ** 2 * energy
+    slope = jnp.maximum(state.scales.first_slope, jnp.where(is_at_start, energy, 0))
+    return jnp.where(state.steps == 0, energy, slope)
 
 
 def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: Setting) -> Array:
@@ -131,9 +157,9 @@ def _capped(gain: Array, answer: PyTree, scales: Scales, steps: Array, setting: 
     drop = step_size * scales.first_slope
     cubed = _MOST_BIAS * tree.ratio(drop, std) * scales.spread * jnp.sqrt(steps)
     tolerable = jnp.where(cubed > 0, jnp.cbrt(jnp.where(cubed > 0, cubed, 1)), 0)
-    reach = jnp.clip(tolerable, _WANDER * travelled, _WANDER * boost * travelled)
-    wander = step_size * std * jnp.sqrt(steps)
-    return jnp.where(gain * wander > reach, tree.ratio(reach, wander), gain)
+    reach = jnp.clip(tolerable, _NOISE_REACH * travelled, _NOISE_REACH * boost * travelled)
+    random_walk = step_size * std * jnp.sqrt(steps)
+    return jnp.where(gain * random_walk > reach, tree.ratio(reach, random_walk), gain)
 
 
 def _cut_while_gradients_grow(

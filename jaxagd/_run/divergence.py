@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     """Values of the objective."""
 
     start: Any
-    usual: Any  # A stable run seldom ends above this,
+    usual: Any  # A stable run rarely ends above this,
     most: Any  # and never above this.
 
 

@@ -21,7 +21,7 @@ from jaxagd._core.version import __version__
 from jaxagd._core.weights import FromFunction
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.gd import gd
-from jaxagd._run.prepare import traced_for_noises
+from jaxagd._run.prepare import is_exact, traced_for_noises
 from jaxagd._run.record import read
 from jaxagd._run.runner import Runner
 from jaxagd._sweep.provenance import describe
@@ -116,13 +116,16 @@ def _of_own_noise(work: Work, row: int) -> dict[str, Any]:
 
 
 def _of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
+    problem, row = work.problem, work.entries.rows[work.entries.labels.index(label)]
+    noises = (n for n in work.entries.noises[row] if not is_exact(n, problem))
+    adapted = [method.adapted_to_noise(noise, problem) for noise in noises]
     # Preparing the method would move the numbers that it captures out of the traced program.
     cast = tree.cast_numbers(method, tree.dtype(work.problem.x0))
     runner = Runner(with_array_constants(work.problem), cast, None, np.int32(work.steps))
     return {
         "label": label,
         "description": describe(method),
-        "revision": method.revision_of_rule,
+        "revision": max(rule.revision_of_rule for rule in (method, *adapted)),
         "arrays": digest(*(leaf for leaf in jax.tree.leaves(method) if np.ndim(leaf))),
         "captured": _hashes(_probe_method.__wrapped__, runner, work.key_words),  # type: ignore[attr-defined]
         "behaviour": [*weights([method], work.steps), float(_probe_method(runner, work.key_words))],

@@ -14,6 +14,7 @@ from helpers import (
 )
 from hypothesis import given, strategies
 from numpy.testing import assert_allclose, assert_array_equal
+from own_parts import Drift, ElasticNet, HeavyBall
 
 import jaxagd as ja
 from jaxagd._methods.to_agd_plus import weighted_noise
@@ -25,6 +26,7 @@ REGIONS = {name: pair[0] for name, pair in GEOMETRIES.items()} | {
     "entropic": ja.geometry.entropic_simplex(),
     "metric": ja.geometry.metric(X.T @ X / 30),
     "mirror": ja.geometry.from_mirror_map(jnp.sinh, jnp.arcsinh),
+    "own": ElasticNet(0.1, 0.1),
 }
 METHODS = {
     "gd": ja.gd(),
@@ -37,6 +39,7 @@ METHODS = {
     "agnes": ja.agnes(),
     "adaptive": ja.adaptive(),
     "auto": ja.auto(),
+    "own": HeavyBall(0.5),
 }
 NOISES = {
     "gaussian": ja.noise.gaussian,
@@ -51,6 +54,17 @@ NOISES = {
     "minibatch": lambda _: ja.noise.minibatch(4),
     "variance_reduced": lambda _: ja.noise.variance_reduced(4),
     "oracle": lambda s: ja.noise.oracle(lambda key, x, *_: x + s * jax.random.normal(key, (6,))),
+    "own": Drift,
+    "reshuffle": lambda _: ja.noise.minibatch(4, "reshuffle"),
+    "correlated": lambda s: ja.noise.correlated(s, ma=(1, -0.5), ar=0.5),
+    "delayed": lambda s: ja.noise.delayed(
+        2, random=True, noise=ja.noise.private(s, batch_size=4, sampling="poisson", ma=(1, -1))
+    ),
+    "spsa": lambda s: ja.noise.spsa(0.1, value_std=s),
+    "stateful": lambda s: ja.noise.stateful(
+        lambda key, x0, *_: jax.random.normal(key, (6,)),
+        lambda key, old, x, *_: (x + s * old, old / 2 + jax.random.normal(key, (6,))),
+    ),
 }
 # Every method, geometry and noise model is in at least one.
 CASES = [
@@ -63,6 +77,12 @@ CASES = [
     ("mu_agd_plus", "l1_penalty", "heavy_tailed"),
     ("agnes", "projection", "multiplicative"),
     ("adaptive", "euclidean", "private"),
+    ("own", "own", "own"),
+    ("auto", "own", "reshuffle"),
+    ("axgd", "euclidean", "correlated"),
+    ("auto", "box", "delayed"),
+    ("agnes", "euclidean", "spsa"),
+    ("agd_plus", "euclidean", "stateful"),
     ("auto", "euclidean", "inexact"),
     ("auto", "euclidean", "variance_reduced"),
     ("agd_plus", "metric", "bias"),
@@ -80,6 +100,7 @@ def assert_all_agree(method, region, noise):
         noise=NOISES[noise],
         noise_levels=[0.3],
         runs=3,
+        chunk_size=2,
         record="all",
         **shared,
     )

@@ -1,0 +1,128 @@
+"""Limits on the gain of `auto`, for noise that its own steps would feed.
+
+Its usual cap takes the noise as additive, and the gradient as current. `benchmarks/auto.py
+multiplicative` checks the constants here.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxagd._core import tree
+from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods.base import Method, Setting
+
+_CLEAR_RATIO = 3.0  # of two squared gradient norms. Additive noise alone gives at most about 2.
+# A cumulative sum test (Page, 1954): a clear ratio scores 1, and any other costs 1.
+_PROOF = 5
+_LEAST_MEMORY, _MEMORY_SHARE = 20, 0.02  # of the moving means: steps, and a share of all steps
+_SLACK = 2.0
+_FALL = 4.0  # of ‖g‖², which halves the average's window
+_LEAST_INTERVAL, _INTERVAL_SHARE = 8, 4  # steps; and the steps since the last change, over this
+
+
+class _Wrapper(Method):
+    inner: Any  # an `Auto`
+    needs_variance: ClassVar[bool] = True
+    trusts_variance: ClassVar[bool] = False
+    ends_with_prox: ClassVar[bool] = True
+    needs_cautious_step_size: ClassVar[bool] = True
+    revision_of_rule: ClassVar[int] = 1
+
+
+class Delayed(_Wrapper):
+    """No momentum, and a step short enough for gradient descent to be stable under the delay."""
+
+    step_share: Scalar
+
+    def init(self, x0: PyTree, setting: Setting) -> Any:
+        return self.inner.init(x0, setting)
+
+    def query(self, state: Any, setting: Setting, phase: int) -> PyTree:
+        return self.inner.query(state, setting, phase)
+
+    def update(self, state: Any, x: PyTree, gradient: PyTree, setting: Setting, phase: int) -> Any:
+        setting = setting._replace(step_size=self.step_share * setting.step_size)
+        return self.inner.with_gain_at_most(
+            self.inner.update(state, x, gradient, setting, phase), 1
+        )
+
+    def dual_point_and_weight_sum(self, state: Any, setting: Setting) -> tuple:
+        return self.inner.dual_point_and_weight_sum(state, setting)
+
+
+class SignTestState(NamedTuple):
+    inner: Any
+    most_gain: Array
+    energy: Array  # ‖g‖² at the last query of the inner method
+    mean_energy: Array  # a moving mean of that, which is at least the variance
+    typical: Array  # the same mean of its fourth root, which outliers hardly move
+    peak: Array  # of `typical`, since the average was last shortened
+    score: Array
+    wait: Array  # steps until the next gradient at the answer
+    age: Array  # steps since the gain was last cut
+
+    @property
+    def y(self) -> PyTree:
+        return self.inner.y
+
+
+class SignTested(_Wrapper):
+    """For noise that may vanish at the optimum, where it then converges linearly.
+
+    As the gradients shrink, it lowers the variance and shortens the average. Now and then it spends
+    a step on a gradient at the answer. If those at the queries keep being far larger, the method's
+    own movement makes the noise, so it halves the gain and goes back to the answer.
+    """
+
+    def init(self, x0: PyTree, setting: Setting) -> SignTestState:
+        zero, counts = jnp.zeros((), tree.dtype(x0)), map(jnp.int32, (0, _LEAST_INTERVAL, 0))
+        return SignTestState(self.inner.init(x0, setting), zero + jnp.inf, *[zero] * 4, *counts)
+
+    def query(self, state: SignTestState, setting: Setting, phase: int) -> PyTree:
+        return tree.where(state.wait == 0, state.y, self.inner.query(state.inner, setting, phase))
+
+    def update(
+        self, state: SignTestState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
+    ) -> SignTestState:
+        energy = setting.geometry.squared_dual_norm(gradient)
+        stepped = self._stepped(state, x, gradient, energy, setting)
+        new = tree.where(state.wait == 0, self._tested(state, energy, setting), stepped)
+        return new._replace(inner=self.inner.with_gain_at_most(new.inner, new.most_gain))
+
+    def _stepped(
+        self, state: SignTestState, x: PyTree, gradient: PyTree, energy: Array, setting: Setting
+    ) -> SignTestState:
+        steps = state.inner.steps + 1
+        share = 1 / jnp.minimum(steps, jnp.maximum(_LEAST_MEMORY, _MEMORY_SHARE * steps))
+        news = (energy, tree.root(tree.root(energy)))
+        mean, typical = tree.mix((state.mean_energy, state.typical), news, share)
+        setting = setting._replace(variance=jnp.minimum(setting.variance, _SLACK * mean))
+        inner = self.inner.update(state.inner, x, gradient, setting, 0)
+        has_fallen = _FALL**0.25 * typical < state.peak
+        inner = self.inner.with_average_shortened(inner, jnp.where(has_fallen, 0.5, 1))
+        peak = jnp.where(has_fallen, typical, jnp.maximum(state.peak, typical))
+        # The loss may flatten along the run, so the limit doubles as the steps do.
+        most = state.most_gain + jnp.where(jnp.isinf(state.most_gain), 0, state.most_gain) / steps
+        counts = (state.score, state.wait - 1, state.age + 1)
+        return SignTestState(inner, most, energy, mean, typical, peak, *counts)
+
+    def _tested(self, state: SignTestState, energy: Array, setting: Setting) -> SignTestState:
+        is_clear = state.energy > _CLEAR_RATIO * energy
+        score = jnp.maximum(jnp.where(is_clear, state.score + 1, state.score - 1), 0)
+        cut = state._replace(
+            inner=self.inner.back_at_answer(state.inner, setting),
+            most_gain=self.weight(state, setting) / 2,
+            score=0 * score,
+            age=0 * state.age,
+        )
+        new = tree.where(score >= _PROOF, cut, state._replace(score=score))
+        interval = jnp.maximum(new.age // _INTERVAL_SHARE, _LEAST_INTERVAL)
+        return new._replace(wait=jnp.where(new.score > 0, 1, interval))
+
+    def weight(self, state: SignTestState, setting: Setting) -> Array:
+        return self.inner.weight(state.inner, setting)
+
+    def dual_point_and_weight_sum(self, state: SignTestState, setting: Setting) -> tuple:
+        return self.inner.dual_point_and_weight_sum(state.inner, setting)

@@ -1,0 +1,86 @@
+"""Tests that need two devices. test_devices.py runs them in a process that has those."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import regression
+from jax.sharding import AxisType
+from numpy.testing import assert_allclose
+from test_contract import ENTRIES
+
+import jaxagd as ja
+
+X, Y = regression(0, rows=64, columns=4)
+each_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+
+
+def mesh(kind):
+    return jax.set_mesh(jax.make_mesh((2,), ("data",), axis_types=(kind,)))
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_contract_holds_under_a_mesh(name):
+    function = jax.jit(jax.value_and_grad(ENTRIES[name]))
+    with mesh(AxisType.Explicit):
+        value, slope = function(jnp.asarray(0.8))
+        ahead, behind = (function(jnp.asarray(0.8 + h))[0] for h in (1e-5, -1e-5))
+    assert float(slope) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-5)
+    assert float(value) == pytest.approx(float(ahead + behind) / 2, rel=1e-7)
+
+
+@each_mesh
+@pytest.mark.parametrize("model", [ja.problems.least_squares, ja.problems.logistic])
+def test_sharded_data_stays_on_its_devices(kind, model):
+    targets = np.float64(Y > 0)
+    expected = ja.solve(model(X, targets, ridge=0.1), tol=1e-12).x
+    with mesh(kind):
+        problem = model(*jax.device_put((X, targets), jax.P("data")), ridge=0.1)
+        assert problem.args[0].addressable_shards[0].data.shape == (32, 4)
+        fit = ja.solve(problem, tol=1e-12).x
+    assert_allclose(fit, expected, atol=1e-5)
+
+
+@each_mesh
+def test_a_sweep_under_a_mesh(kind):
+    def run():
+        problem = ja.problems.least_squares(X, Y, geometry=ja.geometry.l1_ball(1))
+        options = {"noise": ja.noise.minibatch, "noise_levels": [8], "runs": 3, "steps": 9}
+        return ja.sweep(problem, {"": ja.agd_plus()}, **options).values
+
+    with mesh(kind):
+        inside = run()
+    assert_allclose(inside, run())
+
+
+@each_mesh
+@pytest.mark.parametrize(
+    "optimizer",
+    [ja.optim.agd(0.1, geometry=ja.geometry.l1_ball(1)), ja.optim.auto(spectral=True)],
+)
+def test_optimizers_on_sharded_parameters(kind, optimizer):
+    @jax.jit
+    def step(params):
+        updates, _ = optimizer.update(params + 1, optimizer.init(params), params)
+        return optax.apply_updates(params, updates)
+
+    with mesh(kind):
+        sharded = step(jax.device_put(X[:4] / 99, jax.P("data")))
+    assert_allclose(sharded, step(X[:4] / 99), atol=1e-12)
+
+
+def test_warm_calls_move_nothing_to_or_from_the_host():
+    second = jax.devices()[1]
+    problem = ja.problems.logistic(*jax.device_put((X, np.sign(Y)), second), ridge=0.1)
+
+    def calls():
+        noisy = ja.simulate(problem, ja.agd(), noise=ja.noise.gaussian(0.1), steps=9)
+        return ja.solve(problem, tol=1e-6).x, noisy.x
+
+    first = calls()
+    with jax.transfer_guard("disallow"):
+        warm = calls()
+    chex.assert_trees_all_equal(first, warm)
+    assert [x.devices() for x in warm] == [{second}] * 2
