@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Each worker has a core, so further threads would only spin.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: figures test check docs lint benchmarks
+.PHONY: figures test check docs examples lint benchmarks
 
 figures: $(VENV)/.has-core
 	$(BIN)/jaxagd reproduce
@@ -18,6 +18,10 @@ check: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build
+
+examples: $(VENV)/.has-dev
+	$(BIN)/python tests/support_tables.py
+	$(BIN)/python docs/examples.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@ site_name: jaxagd
 strict: true
 use_directory_urls: false  # The site then opens from disk.
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 hooks: [docs/hooks.py]
 theme:
@@ -27,16 +27,34 @@ plugins:
             merge_init_into_class: true
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
-  - index.md
-  - sweeps.md
-  - training.md
-  - solve.md
-  - command-line.md
-  - methods.md
-  - auto.md
-  - paper.md
-  - performance.md
-  - sharp-edges.md
-  - formats.md
-  - architecture.md
-  - api.md
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Concepts:
+      - concepts/parts.md
+      - concepts/paper-idea.md
+      - concepts/choosing.md
+      - How auto works: concepts/auto-rule.md
+      - How optim.auto works: concepts/training-rule.md
+  - How-to guides:
+      - how-to/sweeps.md
+      - how-to/large-sweeps.md
+      - how-to/training.md
+      - how-to/solve.md
+      - how-to/own-parts.md
+      - how-to/command-line.md
+  - Gallery:
+      - Reshuffling: gallery/reshuffling.md
+      - Privacy noise: gallery/privacy.md
+      - Top-k compression: gallery/top-k.md
+      - Stale and Markov gradients: gallery/stale-and-markov.md
+      - SPSA: gallery/spsa.md
+  - Reference:
+      - reference/api.md
+      - reference/support.md
+      - reference/paper.md
+      - reference/performance.md
+      - Benchmarks of auto: reference/auto-benchmarks.md
+      - reference/training-benchmarks.md
+      - reference/sharp-edges.md
+      - reference/formats.md
+      - reference/architecture.md

@@ -76,7 +76,7 @@ def unknown_smoothness() -> None:
     frame = cells(10_000, names, tuned=False)
     ratios = (frame.blind / frame.auto).groupby(frame.problem.to_numpy(), sort=False)
     rows = [[name, f"{np.exp(np.log(r).mean()):.2g}", f"{r.max():.2g}"] for name, r in ratios]
-    publish("auto.md", "blind", markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows))
+    publish("reference/auto-benchmarks.md", "blind", markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows))
 
 
 def multiplicative() -> None:
@@ -101,7 +101,7 @@ def multiplicative() -> None:
         for label, *row in zip(methods, _gaps(result), failed, strict=True)
     ]
     publish(
-        "auto.md", "multiplicative", markdown(["Method", *(f"level {s:g}" for s in levels)], rows)
+        "reference/auto-benchmarks.md", "multiplicative", markdown(["Method", *(f"level {s:g}" for s in levels)], rows)
     )
 
 
@@ -134,7 +134,7 @@ def report(frame: pd.DataFrame) -> None:
         + markdown(["Problem", "Noise", "Gap", "÷ tuned optax", "÷ restarts"], losses)
     )
     save_json("auto", frame.to_dict("records"))
-    publish("auto.md", "auto", text)
+    publish("reference/auto-benchmarks.md", "auto", text)
 
 
 def estimated_variance() -> None:
@@ -147,7 +147,7 @@ def estimated_variance() -> None:
             for family in (ja.noise.gaussian, lambda std: Unstated(ja.noise.gaussian(std)))
         )
         rows.append([name, *(f"{ratio:.2f}" for ratio in estimated / told)])
-    publish("auto.md", "variance", markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows))
+    publish("reference/auto-benchmarks.md", "variance", markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows))
 
 
 if __name__ == "__main__":

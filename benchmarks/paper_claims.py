@@ -37,12 +37,12 @@ def claim(
     text: str, measure: str, values: np.ndarray, low: float = 0, high: float = np.inf
 ) -> list:
     inside = (low <= values) & (values <= high)
-    verdict = "holds" if inside.all() else "partly" if inside.any() else "**does not hold**"
+    outcome = "holds" if inside.all() else "partly" if inside.any() else "**does not hold**"
     span = " to ".join(dict.fromkeys(f"{v:.2g}" for v in (values.min(), values.max())))
     wanted = (
         f"≤ {high:g}" if not low else f"≥ {low:g}" if high == np.inf else f"{low:g} to {high:g}"
     )
-    return [text, measure, wanted, span, verdict]
+    return [text, measure, wanted, span, outcome]
 
 
 def claims() -> list[list]:
@@ -193,7 +193,7 @@ def claims() -> list[list]:
 
 if __name__ == "__main__":
     publish(
-        "paper.md",
+        "reference/paper.md",
         "claims",
-        markdown(["Claim", "Ratio", "If true", "Measured", "Verdict"], claims()),
+        markdown(["Claim", "Ratio", "If true", "Measured", "Outcome"], claims()),
     )

@@ -45,7 +45,7 @@ def whole_figure(scratch: str) -> None:
     ]
     times = pd.DataFrame(rounds).median()
     rows = [[name, f"{t:.1f}", f"{t / times.iloc[0]:.2f}×"] for name, t in times.items()]
-    publish("performance.md", "figure", markdown(["Process", "Seconds", "÷ NumPy"], rows))
+    publish("reference/performance.md", "figure", markdown(["Process", "Seconds", "÷ NumPy"], rows))
 
 
 def growth() -> None:
@@ -63,7 +63,7 @@ def growth() -> None:
             ]
         )
     header = ["Runs", "Steps", "Seconds", "µs per run and step", "Peak MB"]
-    publish("performance.md", "growth", markdown(header, rows))
+    publish("reference/performance.md", "growth", markdown(header, rows))
 
 
 def reading(scratch: str) -> None:
@@ -75,7 +75,7 @@ def reading(scratch: str) -> None:
         taken, _, added = _measure("import pandas", f"ja.data.read('{scratch}/table.csv')")
         rows.append([f"{11_500 * copies:,}", f"{taken:.2f}", f"{added:.0f}"])
     publish(
-        "performance.md", "reading", markdown(["Rows of 180 cells", "Seconds", "Added MB"], rows)
+        "reference/performance.md", "reading", markdown(["Rows of 180 cells", "Seconds", "Added MB"], rows)
     )
 
 

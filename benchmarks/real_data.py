@@ -217,4 +217,4 @@ if __name__ == "__main__":
     else:
         save_json("real_data", measured := [part() for part in PARTS.values()])
         rows = markdown(HEADER, measured)
-        publish("performance.md", "real", f"{rows}\n\n{variance_reduction()} {growth()}")
+        publish("reference/performance.md", "real", f"{rows}\n\n{variance_reduction()} {growth()}")

@@ -87,7 +87,7 @@ def main() -> None:
     }
     rows = [[name, *_compare(*case)] for name, case in cases.items()]
     header = ["Problem", "ms, jaxagd / jaxopt", "Speed-up", "Gradient calls, jaxagd / jaxopt"]
-    publish("performance.md", "solver", markdown(header, rows))
+    publish("reference/performance.md", "solver", markdown(header, rows))
 
 
 if __name__ == "__main__":

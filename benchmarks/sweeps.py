@@ -1,4 +1,4 @@
-"""Times sweeps beside their peers, and writes their table in docs/performance.md."""
+"""Times sweeps beside their peers, and writes their table in docs/reference/performance.md."""
 
 import argparse
 import multiprocessing
@@ -107,7 +107,7 @@ def main() -> None:
     if not arguments.only:
         results = {case: {d: measure(case, d, arguments.seconds) for d in DTYPES} for case in CASES}
         save_json("sweeps", results)
-        publish("performance.md", "sweeps", _table(results))
+        publish("reference/performance.md", "sweeps", _table(results))
 
 
 if __name__ == "__main__":

@@ -142,7 +142,7 @@ def main() -> None:
         f"{max(narrow):.2g}× at most."
     )
     save_json("training", results)
-    publish("training.md", "training", text)
+    publish("reference/training-benchmarks.md", "training", text)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,6 @@ def _undocumented(module: object, page: str) -> list[str]:
 
 
 def on_post_build(config: dict) -> None:
-    page = Path(config["site_dir"], "api.html").read_text(encoding="utf-8")
+    page = Path(config["site_dir"], "reference", "api.html").read_text(encoding="utf-8")
     if missing := _undocumented(jaxagd, page):
         raise PluginError(f"These public names are not documented: {sorted(missing)}")

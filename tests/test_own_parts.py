@@ -116,5 +116,5 @@ def test_no_package_tests_the_class_of_anothers_part():
         classes_tested_in("isinstance(a, b.Box | int) or type(c) is Gd")
     )
     for path in ROOT.glob("jaxagd/*/*.py"):
-        for name in classes_tested_in(path.read_text(encoding="utf-8")):
-            assert homes.get(name, path.parent.name) == path.parent.name, (path, name)
+        for name in set(classes_tested_in(path.read_text(encoding="utf-8"))) & homes.keys():
+            assert homes[name] == path.parent.name, (path, name)

@@ -35,7 +35,8 @@ _RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the st
 _MOST_GRADIENT, _MOST_NORMALISED = 30.0, 5.0  # in root mean squares
 _FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
 _UP = 10.0
-_FROM = 0
+_LIFT=1e9
+_FROM=100
 _CAP = 0.9
 _SHRINK = 0.9
 _POWER = 2.0
@@ -280,7 +281,9 @@ def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: 
     own = _distance(progress, reach, mass)
     apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
-    estimate = jnp.clip(own, whole / apart, whole * _UP) * boost
+    # A leaf is drawn up towards the whole model only while its own steps make progress.
+    least = jnp.where(progress == 0, whole / apart, jnp.minimum(whole / apart, _LIFT * own))
+    estimate = jnp.clip(own, least, whole * _UP) * boost if apart is not 1 else whole * boost
     overshoots = (
         (state.stray > _CAP * state.descent)
         & (state.descent > 0)

@@ -227,7 +227,7 @@ def auto() -> Method:
     With exact gradients it is AGD that restarts whenever it moves uphill, and so converges
     linearly where the problem allows. Under noise it also measures the variance, keeps its gain
     a_k small enough that noise cannot carry it further than it has come, and returns an average
-    of its steps. `docs/auto.md` has the rule and the measurements.
+    of its steps. `docs/concepts/auto-rule.md` has the rule.
 
     >>> problem, noise = ja.problems.cycle(), ja.noise.gaussian(1e-3)
     >>> bool(ja.solve(problem, auto(), noise=noise).value - problem.optimal_value < 1e-5)

@@ -18,7 +18,7 @@ from jaxagd.data import Dataset
 from jaxagd.problems._problem import Problem
 
 PLAIN = {"GD": gd(), "AGD": agd(), "AXGD": axgd(), "AGD+": agd_plus()}
-CALMED = {
+NOISE_REDUCING = {
     "GD": gd(),
     "TO-AGD+": to_agd_plus(),
     "AGD, restarts": agd(restarts=2),
@@ -33,10 +33,10 @@ STRONGLY_CONVEX = {
     "μAGD+, p = 2": mu_agd_plus(2),
     "μAGD+, p = log K": mu_agd_plus("log"),
 }
-ORACLES = {label: (PLAIN | CALMED)[label] for label in ("GD", "AGD", "AGD+")}
+ORACLES = {label: (PLAIN | NOISE_REDUCING)[label] for label in ("GD", "AGD", "AGD+")}
 # Each method's place in the palette, the same in every figure. Places from 8 on are dashed.
 COLOURS = {
-    label: place for place, label in enumerate([*(PLAIN | CALMED), "", *list(STRONGLY_CONVEX)[3:]])
+    label: place for place, label in enumerate([*(PLAIN | NOISE_REDUCING), "", *list(STRONGLY_CONVEX)[3:]])
 }
 
 
@@ -61,12 +61,12 @@ class Experiment(NamedTuple):
 
 
 def _standard(problem: Callable[[Dataset], Problem]) -> Callable[[str, int, Any], list[Sweep]]:
-    return lambda name, steps, eeg: [Sweep(name, problem(eeg), PLAIN | CALMED, steps)]
+    return lambda name, steps, eeg: [Sweep(name, problem(eeg), PLAIN | NOISE_REDUCING, steps)]
 
 
 def _short(name: str, steps: int, _: None) -> list[Sweep]:
     horizons = dict.fromkeys([steps, max(steps // 5, 1)])
-    return [Sweep(f"{name}-{k}", problems.cycle(), CALMED, k, f"{k} steps") for k in horizons]
+    return [Sweep(f"{name}-{k}", problems.cycle(), NOISE_REDUCING, k, f"{k} steps") for k in horizons]
 
 
 def _strongly_convex(name: str, steps: int, _: None) -> list[Sweep]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxagd._paper.experiments import CALMED, COLOURS, EXPERIMENTS, PLAIN, Sweep
+from jaxagd._paper.experiments import NOISE_REDUCING, COLOURS, EXPERIMENTS, PLAIN, Sweep
 from jaxagd._results import canvas, curves
 from jaxagd._results.result import SweepResult
 from jaxagd._sweep.sweep import sweep
@@ -51,6 +51,6 @@ def _rows(job: Sweep, result: SweepResult) -> list[curves.Row]:
         return [curves.Row(result, result.methods, f"{job.row_title}\n{median}")]
     return [
         curves.Row(result, list(PLAIN), "one run, no noise reduction", run=0),
-        curves.Row(result, list(CALMED), "one run, with noise reduction", run=0),
-        curves.Row(result, list(CALMED), median),
+        curves.Row(result, list(NOISE_REDUCING), "one run, with noise reduction", run=0),
+        curves.Row(result, list(NOISE_REDUCING), median),
     ]

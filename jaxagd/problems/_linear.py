@@ -57,7 +57,7 @@ def linear_model(
     if isinstance(loss, Loss):
         row_loss = tree.cast_numbers(loss, kind)
     else:
-        row_loss = _losses.FromFunction.of(checks.function("loss", loss), kind, y.shape[1:])
+        row_loss = _losses.FunctionLoss.of(checks.function("loss", loss), kind, y.shape[1:])
     curvature = None if curvature is None else checks.positive("curvature", curvature)
     ridge = _table.checked_ridge(ridge, table.X.shape[1], kind)
     return LinearModel(table, y, row_loss, curvature, ridge, or_euclidean(geometry))

@@ -15,7 +15,7 @@ from jaxagd.geometry._base import Geometry, euclidean
 from jaxagd.problems import _reference, _spectrum, _table
 from jaxagd.problems._functions import Functions
 from jaxagd.problems._gram import Gram
-from jaxagd.problems._losses import FromFunction, Loss
+from jaxagd.problems._losses import FunctionLoss, Loss
 from jaxagd.problems._objective import LinearObjective, Terms
 from jaxagd.problems._problem import GradientRounding, Problem, take_rows
 from jaxagd.problems._sparse import Sparse
@@ -122,9 +122,9 @@ class LinearModel(Problem):
         return state | {"_functions": self.terms.loss}
 
     def _restore_functions(self, stored: Any) -> None:
-        if isinstance(stored, FromFunction) and not stored.functions.is_traced():
+        if isinstance(stored, FunctionLoss) and not stored.functions.is_traced():
             X, y, ridge, weights, *_ = (*self.args, None)
-            stored = FromFunction.of(stored.functions.function(), X.dtype, y.shape[1:])
+            stored = FunctionLoss.of(stored.functions.function(), X.dtype, y.shape[1:])
             self.args = Terms(X, y, ridge, weights, stored).as_args()
         structure = jax.tree.structure(stored)
         self._functions = Functions.built_in(

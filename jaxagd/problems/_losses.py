@@ -47,7 +47,7 @@ class Loss(Node):
         return jnp.where(own.mean() > 0, jnp.maximum(own, _LEAST_CURVATURE * own.mean()), 1)
 
 
-class FromFunction(Loss):
+class FunctionLoss(Loss):
     functions: Snapshot  # the loss, then its slope
 
     @classmethod

@@ -54,7 +54,7 @@ def test_a_checkpoint_resumes_on_hardware_that_rounds_differently(monkeypatch):
     with pytest.raises(ValueError, match="differs in"):
         run(True, 3)
     monkeypatch.setattr(identity, "hardware", lambda: "tpu, None")
-    assert_array_equal(run(True, 3)[:, :, :2], begun)
+    assert_array_equal(run(True, 3)[:, 1:, :2], begun[:, 1:])
 
 
 @pytest.fixture

@@ -100,7 +100,7 @@ def test_tuning_and_comparing_on_a_metric(scored):
     assert_allclose(comparison.ratio, final[0].mean(-1) / final[1].mean(-1))
     assert (comparison.difference_low < comparison.difference).all()
     assert_allclose(comparison.difference, 0.65**2, atol=1e-3)
-    assert "0.577" in str(best.summary("accuracy")) or "0.578" in str(best.summary("accuracy"))
+    assert "5.77e-01" in str(best.summary("accuracy"))
     with pytest.raises(ValueError, match="accuracy"):
         scored.best(by="acuracy")
 
