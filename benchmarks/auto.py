@@ -7,6 +7,7 @@ import warnings
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 from auto_baselines import baselines
 from auto_problems import CASES, noise_families
@@ -76,7 +77,11 @@ def unknown_smoothness() -> None:
     frame = cells(10_000, names, tuned=False)
     ratios = (frame.blind / frame.auto).groupby(frame.problem.to_numpy(), sort=False)
     rows = [[name, f"{np.exp(np.log(r).mean()):.2g}", f"{r.max():.2g}"] for name, r in ratios]
-    publish("reference/auto-benchmarks.md", "blind", markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows))
+    publish(
+        "reference/auto-benchmarks.md",
+        "blind",
+        markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows),
+    )
 
 
 def multiplicative() -> None:
@@ -101,8 +106,41 @@ def multiplicative() -> None:
         for label, *row in zip(methods, _gaps(result), failed, strict=True)
     ]
     publish(
-        "reference/auto-benchmarks.md", "multiplicative", markdown(["Method", *(f"level {s:g}" for s in levels)], rows)
+        "reference/auto-benchmarks.md",
+        "multiplicative",
+        markdown(["Method", *(f"level {s:g}" for s in levels)], rows),
     )
+
+
+def vanishing() -> None:
+    def streaming(key, x, curvatures):
+        row = jax.random.normal(key, x.shape) * curvatures**0.5
+        return row * (row @ (x - 1))
+
+    sgd = ja.grid(lambda rate: ja.from_optax(optax.sgd(rate)), rate=2.0 ** -np.arange(12))
+    models = {
+        "Streaming, L given": (ja.noise.oracle(streaming), 1.0),
+        "Streaming, L unknown": (ja.noise.oracle(streaming), None),
+        "SPSA, L unknown": (ja.noise.spsa(0.1), None),
+    }
+    rows = []
+    for name, (model, L) in models.items():
+        for label, power in (("1", 0), ("1/i", 1), ("1/i²", 2)):
+            problem = ja.Problem(
+                lambda x, curvatures: curvatures @ (x - 1) ** 2 / 2,
+                np.zeros(20),
+                args=(np.arange(1.0, 21) ** -power,),
+                smoothness=L,
+                optimal_value=0.0,
+            )
+            entries = {"auto": (ja.auto(), model), "SGD": (sgd, model)}
+            gaps = (
+                ja.sweep(problem, entries, runs=48, steps=2000, record=[]).best().gap[:, 0, :, -1]
+            )
+            numbers = (np.median(gaps[0]), gaps[0].max(), np.median(gaps[1]))
+            rows.append([name, label, *(f"{max(gap, 1e-16):.0e}" for gap in numbers)])
+    header = ["Noise", "Curvature", "auto", "Its worst run", "Tuned SGD"]
+    publish("reference/auto-benchmarks.md", "vanishing", markdown(header, rows))
 
 
 def report(frame: pd.DataFrame) -> None:
@@ -147,20 +185,27 @@ def estimated_variance() -> None:
             for family in (ja.noise.gaussian, lambda std: Unstated(ja.noise.gaussian(std)))
         )
         rows.append([name, *(f"{ratio:.2f}" for ratio in estimated / told)])
-    publish("reference/auto-benchmarks.md", "variance", markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows))
+    publish(
+        "reference/auto-benchmarks.md",
+        "variance",
+        markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows),
+    )
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "The best rate")  # The longest stable step is often the best.
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="auto, blind, multiplicative or variance")
+    parser.add_argument(
+        "parts", nargs="*", help="auto, blind, multiplicative, vanishing or variance"
+    )
     parser.add_argument("--calls", type=int, default=1000, help="of the gradient, for auto")
     arguments = parser.parse_args()
     parts = {
         "auto": lambda: report(cells(arguments.calls, list(CASES), tuned=True)),
         "blind": unknown_smoothness,
         "multiplicative": multiplicative,
+        "vanishing": vanishing,
         "variance": estimated_variance,
     }
     for part in arguments.parts or parts:

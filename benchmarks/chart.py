@@ -6,61 +6,73 @@ import re
 import numpy as np
 from common import DOCS, HERE
 from matplotlib.figure import Figure
-from training import TUNED, excess
-from training_tasks import TASKS
+
+COLOURS = ("#0072B2", "#E69F00")
 
 
 def _saved(name: str):
     return json.loads((HERE / "results" / f"{name}.json").read_text())["results"]
 
 
-def _sweeps() -> dict[str, float]:
-    warm = {
-        case: {n: t["warm"] for n, t in by["float64"].items()}
-        for case, by in _saved("sweeps").items()
-    }
-    return {
-        case: times["jaxagd"] / min(t for name, t in times.items() if name.startswith("optax"))
-        for case, times in warm.items()
-    }
+def _sweeps(call: str) -> dict[str, dict[str, float]]:
+    def ratio(times: dict) -> float:
+        peers = (t[call] for name, t in times.items() if name.startswith("optax"))
+        return times["jaxagd"][call] / min(peers)
+
+    cases = _saved("sweeps")
+    return {d: {case: ratio(by[d]) for case, by in cases.items()} for d in ("float32", "float64")}
 
 
-def _training() -> dict[str, float]:
-    ratios = {}
-    for task in TASKS:
-        found = _saved("training")[task.name]
-        losses = {name: excess(found[name][0], found["floor"]) for name in ("auto", *TUNED)}
-        ratios[f"{task.data}, {task.model}"] = losses.pop("auto") / min(losses.values())
-    return ratios
+def _training() -> dict[str, dict[str, float]]:
+    def ratios(name: str) -> dict[str, float]:
+        return {
+            task: np.mean(found[name]["0.0"]) / np.mean(found["AdamW"]["0.0"])
+            for task, found in _saved("real_training").items()
+            if name in found
+        }
+
+    return {"auto()": ratios("auto"), "spectral=True": ratios("spectral")}
 
 
-def _solves() -> dict[str, float]:
-    return {
-        re.sub(r", in \d+ MB", "", row[0]): float(re.search(r"[\d.]+", row[3])[0])
-        for row in _saved("real_data")
-    }
+def _solves() -> dict[str, dict[str, float]]:
+    warm, first = {}, {}
+    for work, ours, peer, _, _, compiling in _saved("real_data"):
+        name, theirs = re.sub(r", in \d+ MB", "", work), float(peer.split()[0])
+        is_cold = compiling == "included"
+        first[name] = (float(ours) + (0 if is_cold else float(compiling))) / theirs
+        warm |= {} if is_cold else {name: float(ours) / theirs}
+    return {"first call": first, "warm": warm}
+
+
+def _draw(axes, title: str, series: dict[str, dict[str, float]]) -> None:
+    names = list(next(iter(series.values())))
+    for offset, colour, (label, ratios) in zip((-0.2, 0.2), COLOURS, series.items(), strict=True):
+        places, values = [names.index(n) + offset for n in ratios], np.array(list(ratios.values()))
+        bars = axes.barh(places, values - 1, 0.4, left=1, color=colour, label=label)
+        axes.bar_label(
+            bars, [f"{v:.2f}" if v < 10 else f"{v:.0f}" for v in values], padding=3, fontsize=8
+        )
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", title=title, xticks=[])
+    axes.set_yticks(range(len(names)), names)
+    axes.use_sticky_edges = False
+    axes.margins(x=0.2)
+    axes.minorticks_off()
+    axes.invert_yaxis()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
 
 
 def main() -> None:
     panels = {
-        "Sweep\ntime ÷ vmapped optax": _sweeps(),
-        "Train, untuned\nexcess loss ÷ best tuned peer": _training(),
-        "Solve\ntime ÷ scikit-learn or skglm": _solves(),
+        "Sweep, warm: time ÷ vmapped optax": _sweeps("warm"),
+        "Sweep, first call: time ÷ vmapped optax": _sweeps("first"),
+        "Train, untuned: held-out loss ÷ tuned AdamW": _training(),
+        "Solve, float64: time ÷ scikit-learn or skglm": _solves(),
     }
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    for axes, (title, ratios) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        values = np.array(list(ratios.values()))
-        colours = np.where(values <= 1, "#0072B2", "#D55E00")
-        bars = axes.barh(list(ratios), values - 1, left=1, color=colours)
-        axes.bar_label(bars, [f"{value:.2g}" for value in values], padding=3, fontsize=8)
-        axes.axvline(1, color="black", linewidth=1)
-        axes.set(
-            xscale="log", xlim=(values.min() / 4, max(values.max(), 1) * 4), title=title, xticks=[]
-        )
-        axes.minorticks_off()
-        axes.invert_yaxis()
-    figure.supxlabel("Left of the line, jaxagd wins.", fontsize=10)
-    (DOCS / "images").mkdir(exist_ok=True)
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    for axes, panel in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
+        _draw(axes, *panel)
+    figure.supxlabel("Left of the line, jaxagd wins. Measured on two CPU cores.", fontsize=10)
     figure.savefig(DOCS / "images" / "peers.png", dpi=100)
 
 

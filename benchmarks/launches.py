@@ -163,5 +163,7 @@ def rows() -> list[list[str]]:
 if __name__ == "__main__":
     header = ["Problem", "Method", "Launches a step, all / log", "Loops of unknown length"]
     publish(
-        "reference/performance.md", "launches", markdown([*header, "Branches", "Compile ÷ optax"], rows())
+        "reference/performance.md",
+        "launches",
+        markdown([*header, "Branches", "Compile ÷ optax"], rows()),
     )

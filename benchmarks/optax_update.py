@@ -52,7 +52,11 @@ def main() -> None:
         rows.append(
             [name, f"{1e3 * times[name] / UPDATES:.2f}", f"{ratio:.2f}×", f"{state / 1e6:.0f}"]
         )
-    publish("reference/performance.md", "update", markdown(["Optimizer", "ms", "÷ Adam", "State, MB"], rows))
+    publish(
+        "reference/performance.md",
+        "update",
+        markdown(["Optimizer", "ms", "÷ Adam", "State, MB"], rows),
+    )
 
 
 if __name__ == "__main__":

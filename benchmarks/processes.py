@@ -75,7 +75,9 @@ def reading(scratch: str) -> None:
         taken, _, added = _measure("import pandas", f"ja.data.read('{scratch}/table.csv')")
         rows.append([f"{11_500 * copies:,}", f"{taken:.2f}", f"{added:.0f}"])
     publish(
-        "reference/performance.md", "reading", markdown(["Rows of 180 cells", "Seconds", "Added MB"], rows)
+        "reference/performance.md",
+        "reading",
+        markdown(["Rows of 180 cells", "Seconds", "Added MB"], rows),
     )
 
 

@@ -49,7 +49,7 @@ def trainer(task: Task, peer: str) -> Trainer:
         if peer == "schedule-free":
             return optax.contrib.schedule_free_adamw(rate, warmup_steps=warm_up)
         if peer == "Prodigy":
-            return optax.contrib.prodigy(schedule, safeguard_warmup=True)
+            return optax.contrib.prodigy(schedule)  # With `safeguard_warmup`, it hardly starts.
         return optax.contrib.muon(
             schedule,
             weight_decay=decay,

@@ -12,6 +12,7 @@ from hypothesis import settings, strategies
 from sklearn import linear_model
 
 import jaxagd as ja
+from jaxagd._sweep import plan
 
 ROOT = Path(__file__).parent.parent
 _DATA_DIR = os.environ.get("JAXAGD_DATA_DIR") and Path(os.environ["JAXAGD_DATA_DIR"]).resolve()
@@ -137,7 +138,7 @@ def as_on_an_accelerator():
     # JAX's caches are keyed on this option, which changes nothing on a CPU.
     with (
         jax.default_matmul_precision("highest"),
-        mock.patch("jaxagd._sweep.plan.on_accelerator", return_value=True),
+        plan.accelerator_plan(),
         mock.patch("jax.lax.platform_dependent", default_form),
     ):
         yield

@@ -55,6 +55,10 @@ class HeavyBall(ja.Method):
     def init(self, x0, setting):
         return HeavyBallState(x0, x0)
 
+    def check(self, geometry, strong_convexity, steps):
+        if geometry.norm != "l2":
+            raise ValueError("The heavy ball needs a Euclidean geometry.")
+
     def query(self, state, setting, phase):
         return state.y
 

@@ -81,7 +81,9 @@ SLOW = {
     ),
     "sparse": in_sparse,
     "a user's loss and geometry": lambda t: solved(
-        ja.problems.linear_model(*data(t), log_cosh, curvature=1, geometry=ElasticNet(t / 99, 3 * t))
+        ja.problems.linear_model(
+            *data(t), log_cosh, curvature=1, geometry=ElasticNet(t / 99, 3 * t)
+        )
     ),
     "a user's method and noise": lambda t: ja.simulate(
         own(t), HeavyBall(t / 2), steps=5, noise=Drift(t / 9)

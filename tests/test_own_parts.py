@@ -1,4 +1,4 @@
-"""A user's parts give right answers. test_contract.py and test_support.py run them beside ours."""
+"""A user's parts give right answers. test_contract.py and others run them beside ours."""
 
 import ast
 

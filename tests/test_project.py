@@ -3,12 +3,15 @@
 import ast
 import graphlib
 import inspect
+import os
 import re
-import sys
-import types
+from pathlib import Path
 
+import examples
+import jax
 import nbformat
 import pytest
+import support_tables
 from helpers import ROOT
 
 import jaxagd as ja
@@ -27,8 +30,8 @@ LAYERS = [
     {"_core"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.S)
+PAGES = examples.pages()
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def imports(path):
@@ -99,29 +102,46 @@ def test_links_and_cited_tests_exist():
             assert f"def {name}(" in tests, (page, name)
 
 
-def execute(cells, monkeypatch):
-    module = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", module)
-    for cell in cells:
-        exec(cell, vars(module))
-    assert module.ja is ja
+@pytest.fixture
+def float32():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES if EXAMPLE.search(p.read_text(encoding="utf-8"))],
-    ids=lambda p: p.name,
-)
-def test_examples_in_the_docs(page, monkeypatch):
-    examples = EXAMPLE.findall(page.read_text(encoding="utf-8"))
-    assert all("assert " in example for example in examples)
-    execute(examples, monkeypatch)
+@pytest.mark.usefixtures("float32", "optimised")
+@pytest.mark.parametrize("page", [p for p in PAGES if examples.examples(p)], ids=lambda p: p.stem)
+def test_examples_in_the_docs_print_and_draw_what_they_show(page):
+    cells, shown = zip(*examples.examples(page), strict=True)
+    assert all("assert " in cell for cell in cells)
+    for printed, expected in zip(examples.run(cells), shown, strict=True):
+        assert NUMBER.sub(" ", printed).split() == NUMBER.sub(" ", expected).split()
+        numbers = [list(map(float, NUMBER.findall(text))) for text in (printed, expected)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=0.15)  # Machines round differently.
+    for name in re.findall(r'plot\("(.*?)"', "".join(cells)):
+        assert Path(name).exists()
+        assert f"images/{name})" in page.read_text(encoding="utf-8")
+
+
+def test_gallery_pages_are_short():
+    for page in ROOT.glob("docs/gallery/*.md"):
+        ((code, _),) = examples.examples(page)
+        assert len(code.splitlines()) <= 30, page
+
+
+@pytest.mark.slow
+def test_the_support_tables_are_what_runs():
+    assert support_tables.page() == support_tables.PAGE.read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
-def test_notebooks(path, monkeypatch):
+def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
-    execute([cell.source for cell in notebook.cells if cell.cell_type == "code"], monkeypatch)
+    cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    assert any("assert " in cell for cell in cells)
+    if notebook.metadata.get("downloads_a_model") and not os.environ.get("JAXAGD_TEST_DOWNLOADS"):
+        pytest.skip("set JAXAGD_TEST_DOWNLOADS=1, with the bench extra, to fine-tune MiniLM")
+    examples.run(cells)

@@ -9,11 +9,11 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxagd._cli import fit, plot, reproduce, sweep
+from jaxagd._cli import check, fit, plot, reproduce, sweep
 from jaxagd._core.version import __version__
 from jaxagd._results.summary import printable
 
-_COMMANDS = {"reproduce": reproduce, "sweep": sweep, "fit": fit, "plot": plot}
+_COMMANDS = {"reproduce": reproduce, "sweep": sweep, "fit": fit, "plot": plot, "check": check}
 _NEGATIVE = re.compile(r"^-(inf|[\d.]+e[-+]?\d+)$", re.IGNORECASE)
 
 

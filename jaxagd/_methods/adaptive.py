@@ -23,7 +23,7 @@ from jaxagd.geometry._base import is_plain
 _FIRST_DISTANCE = 1e-5
 _STEP = 0.4  # of the distance
 _VARIANCE_DECAY = 0.999
-_MOST_APART = 10.0  # a leaf's distance, from that of the whole model
+_MOST_APART = 1.0  # a leaf's distance, from that of the whole model
 # The estimate is a lower bound that starts far too low, so at first it is trusted beyond itself.
 _EARLY_BOOST, _EARLY_STEPS = 3.0, 100
 _MOST_GROWTH = 2.0  # at one review
@@ -35,8 +35,9 @@ _RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the st
 _MOST_GRADIENT, _MOST_NORMALISED = 30.0, 5.0  # in root mean squares
 _FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
 _UP = 10.0
-_LIFT=1e9
-_FROM=100
+_RELAX = 0.0
+_LIFT = 3.0
+_FROM = 100
 _CAP = 0.9
 _SHRINK = 0.9
 _POWER = 2.0
@@ -282,14 +283,14 @@ def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: 
     apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
     # A leaf is drawn up towards the whole model only while its own steps make progress.
-    least = jnp.where(progress == 0, whole / apart, jnp.minimum(whole / apart, _LIFT * own))
-    estimate = jnp.clip(own, least, whole * _UP) * boost if apart is not 1 else whole * boost
+    least = jnp.where(progress == 0, whole / apart, jnp.minimum(whole / apart, (1 + (_LIFT - 1) * jnp.exp(-state.clock / 100)) * own))
+    estimate = jnp.clip(own, least, whole * _UP) * boost if setting.geometry.is_separable_by_coordinate else whole * boost
     overshoots = (
         (state.stray > _CAP * state.descent)
         & (state.descent > 0)
         & (state.count % _REVIEW_INTERVAL == 0)
     )
-    distances = jnp.where(overshoots, _SHRINK * old, jnp.clip(estimate, old, _MOST_GROWTH * old))
+    distances = jnp.where(overshoots, _SHRINK * old, jnp.clip(estimate, old * jnp.exp(-_RELAX * jnp.where(state.count <= _EARLY_STEPS, 1, 10) * (boost - 1) / boost / _EARLY_STEPS), _MOST_GROWTH * old))
 
     descent = tree.dot(_STEP * setting.step_size * old, sums(jnp.multiply, gradient, direction))
     stray = tree.dot(gradient, tree.sub(state.z, state.y))

@@ -36,7 +36,8 @@ STRONGLY_CONVEX = {
 ORACLES = {label: (PLAIN | NOISE_REDUCING)[label] for label in ("GD", "AGD", "AGD+")}
 # Each method's place in the palette, the same in every figure. Places from 8 on are dashed.
 COLOURS = {
-    label: place for place, label in enumerate([*(PLAIN | NOISE_REDUCING), "", *list(STRONGLY_CONVEX)[3:]])
+    label: place
+    for place, label in enumerate([*(PLAIN | NOISE_REDUCING), "", *list(STRONGLY_CONVEX)[3:]])
 }
 
 
@@ -66,7 +67,9 @@ def _standard(problem: Callable[[Dataset], Problem]) -> Callable[[str, int, Any]
 
 def _short(name: str, steps: int, _: None) -> list[Sweep]:
     horizons = dict.fromkeys([steps, max(steps // 5, 1)])
-    return [Sweep(f"{name}-{k}", problems.cycle(), NOISE_REDUCING, k, f"{k} steps") for k in horizons]
+    return [
+        Sweep(f"{name}-{k}", problems.cycle(), NOISE_REDUCING, k, f"{k} steps") for k in horizons
+    ]
 
 
 def _strongly_convex(name: str, steps: int, _: None) -> list[Sweep]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxagd._paper.experiments import NOISE_REDUCING, COLOURS, EXPERIMENTS, PLAIN, Sweep
+from jaxagd._paper.experiments import COLOURS, EXPERIMENTS, NOISE_REDUCING, PLAIN, Sweep
 from jaxagd._results import canvas, curves
 from jaxagd._results.result import SweepResult
 from jaxagd._sweep.sweep import sweep

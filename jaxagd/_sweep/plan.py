@@ -1,6 +1,8 @@
 """How to cut a sweep into chunks for the hardware at hand."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -69,8 +71,21 @@ class Demand(NamedTuple):
     own_bytes: int  # of a problem that each run has to itself
 
 
+_plan_is_forced = threading.Event()  # not a context variable, since worker threads read it too
+
+
 def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return _plan_is_forced.is_set() or jax.default_backend() != "cpu"
+
+
+@contextlib.contextmanager
+def accelerator_plan() -> Iterator[None]:
+    """Sweeps are cut as for a GPU, whatever the hardware."""
+    _plan_is_forced.set()
+    try:
+        yield
+    finally:
+        _plan_is_forced.clear()
 
 
 def workers() -> int:
