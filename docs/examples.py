@@ -12,6 +12,8 @@ import tempfile
 import types
 from pathlib import Path
 
+import numpy as np
+
 DOCS = Path(__file__).resolve().parent
 _EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```\n)?", re.S)
 
@@ -29,10 +31,11 @@ def run(cells: list[str]) -> list[str]:
     """What each cell prints. They share their names, as the cells of a notebook do."""
     module = sys.modules["example"] = types.ModuleType("example")
     outputs = []
-    for cell in cells:
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(cell, vars(module))
-        outputs.append(printed.getvalue())
+    with np.printoptions():  # An example may change them.
+        for cell in cells:
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(cell, vars(module))
+            outputs.append(printed.getvalue())
     return outputs
 
 

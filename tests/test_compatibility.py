@@ -10,6 +10,7 @@ import pytest
 import released_parts
 import released_program
 import second_release
+import third_release
 from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -66,15 +67,26 @@ def test_a_checkpoint_of_format_2_resumes_and_grows():
     assert_allclose(grown.values, second_release.sweep(runs=4).values, atol=1e-7)
 
 
-def test_a_state_of_auto_without_a_rate_continues():
-    layout = jax.eval_shape(second_release.train)
-    with np.load(STORED / "optim-no-rate-v2.npz") as archive:
-        assert archive.files == list(second_release.by_path(layout))
+def test_a_sweep_and_a_checkpoint_of_format_3_open():
+    shutil.copytree(STORED / "checkpoint-v3", "c")
+    stored, grown = ja.load(STORED / "sweep-v3.npz"), third_release.sweep(checkpoint="c", runs=3)
+    assert_array_equal(grown.gap[:, :, :2], stored.gap)
+    assert_allclose(grown.gap, third_release.sweep(runs=3).gap, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("release", "file"), [(second_release, "no-rate-v2"), (third_release, "spectral-v3")]
+)
+def test_a_state_of_auto_without_a_rate_continues(release, file):
+    layout = jax.eval_shape(release.train)
+    with np.load(STORED / f"optim-{file}.npz") as archive:
+        assert archive.files == list(release.by_path(layout))
         stored = jax.tree.structure(layout).unflatten(archive.values())
     chex.assert_trees_all_equal_shapes_and_dtypes(stored, layout)
-    params, state = second_release.train(stored)
+    params, state = release.train(stored)
     assert state.iteration == 200
-    assert_allclose(ja.optim.eval_params(state, params)["kernel"], second_release.TARGET, atol=0.01)
+    kernel = jax.tree.leaves(ja.optim.eval_params(state, params))[-1]
+    assert_allclose(kernel, release.TARGET, atol=0.01)
 
 
 def stored_parts(version):
@@ -103,7 +115,7 @@ def test_a_pickled_stepper_continues():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["huber", "sparse", "squares", "adaptive", "interrupted"])
+@pytest.mark.parametrize("name", ["huber", "sparse", "squares", "interrupted"])
 def test_checkpoints_of_every_kind_of_part_resume(name):
     shutil.copytree(STORED / "checkpoint-v2-parts" / name, "c")
     name = "huber" if name == "interrupted" else name
@@ -115,3 +127,14 @@ def test_checkpoints_of_every_kind_of_part_resume(name):
     assert_allclose(grown.values[:, :, :2], stored.values, rtol=1e-6)
     assert_allclose(grown.values, fresh.values, rtol=1e-6)
     assert_array_equal(grown.restart_steps, fresh.restart_steps)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_keeps_the_runs_of_an_earlier_rule_and_warns_if_it_grows():
+    shutil.copytree(STORED / "checkpoint-v2-parts" / "adaptive", "c")
+    stored = stored_parts("0.2")["sweeps"]["adaptive"]
+    assert_array_equal(released_parts.sweep("adaptive", checkpoint="c").values, stored.values)
+    with pytest.warns(UserWarning, match="rule of 'adaptive' has changed"):
+        grown = released_parts.sweep("adaptive", checkpoint="c", runs=3)
+    assert_array_equal(grown.values[:, :, :2], stored.values)
+    assert_allclose(grown.values[:, :, 2], released_parts.sweep("adaptive", runs=3).values[:, :, 2])

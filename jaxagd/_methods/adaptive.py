@@ -23,7 +23,7 @@ from jaxagd.geometry._base import is_plain
 _FIRST_DISTANCE = 1e-5
 _STEP = 0.4  # of the distance
 _VARIANCE_DECAY = 0.999
-_MOST_APART = 1.0  # a leaf's distance, from that of the whole model
+_MOST_APART = 10.0  # a leaf's distance, from that of the whole model
 # The estimate is a lower bound that starts far too low, so at first it is trusted beyond itself.
 _EARLY_BOOST, _EARLY_STEPS = 3.0, 100
 _MOST_GROWTH = 2.0  # at one review
@@ -37,7 +37,7 @@ _FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
 _UP = 10.0
 _RELAX = 0.0
 _LIFT = 3.0
-_FROM = 100
+_FROM = 0.5
 _CAP = 0.9
 _SHRINK = 0.9
 _POWER = 2.0
@@ -110,7 +110,10 @@ class Adaptive(Method):
     ) -> AdaptiveState:
         rates, geometry, start = _rates(state, setting), setting.geometry, state.z
         if self.weight_decay is not None:
-            decay = jax.tree.map(jnp.multiply, tree.spread(self.weight_decay, x), x)
+            strengths = jax.tree.broadcast(self.weight_decay, x)
+            # Decay keeps each entry within 1/strength of zero, so that bounds the distance too.
+            rates = jax.tree.map(lambda r, s: r / jnp.maximum(tree.like(r * jnp.max(s), r) / _STEP, 1), rates, strengths)
+            decay = jax.tree.map(lambda s, leaf: tree.like(s, leaf) * leaf, strengths, x)
             start = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, decay)
         z = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, direction)
         if not is_plain(geometry):
@@ -120,8 +123,10 @@ class Adaptive(Method):
             gradient = jax.tree.map(
                 lambda move, s, r: tree.ratio(move * s, r), tree.sub(start, z), deviations, rates
             )
-        lead = state.travel
-        gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, lead)
+        if self.weight_decay is not None:  # Nor is what the decay takes back.
+            variances = _variances(state, geometry)
+            gradient = jax.tree.map(lambda g, v, d: g + tree.root(v) * d, gradient, variances, decay)
+        gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, state.travel)
         pairs = zip(state.parts, jax.tree.leaves(gains), strict=True)
         parts = tuple(part._replace(progress=part.progress + gain) for part, gain in pairs)
         weight = _weight(state)
@@ -147,7 +152,8 @@ class Adaptive(Method):
             most = jnp.maximum(jnp.abs(lead), tree.like(distance, d))
             change = jnp.clip(d / own, -most - lead, most - lead)
             shift = jnp.where(change == d / own, 0, d - own * change)
-            is_pruned = (p == 0) & (d != 0)
+            # A clamp at zero acts only on a query that has crossed it. Pruning acts on any.
+            is_pruned = (p == 0) & (d != 0) & (jnp.sign(d) != jnp.sign(y))
             return tree.where(
                 is_pruned, (p, p, 0), (y + shift, z + shift + change, travel - change)
             )
@@ -273,24 +279,44 @@ def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: 
     reach = sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
     mass = sums(lambda s: s, deviations)
     sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
-    floors, old_floors = _FLOOR_UNIT * tree.ratio(mass, sizes), _stacked(state, "floor")
-    # It is in units of the gradient. Left as it is, it would outgrow the reach as gradients fade.
-    progress *= jnp.where(
-        (floors < old_floors) & (state.count > _FROM), tree.ratio(floors, old_floors), 1
-    )
+    floors = _FLOOR_UNIT * tree.ratio(mass, sizes)
+    progress = jnp.minimum(progress, _FROM * sums(lambda s, t: s * t**2, deviations, state.travel))
     whole = _distance(progress.sum(), reach.sum(), mass.sum())
     own = _distance(progress, reach, mass)
     apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
     boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
     # A leaf is drawn up towards the whole model only while its own steps make progress.
-    least = jnp.where(progress == 0, whole / apart, jnp.minimum(whole / apart, (1 + (_LIFT - 1) * jnp.exp(-state.clock / 100)) * own))
-    estimate = jnp.clip(own, least, whole * _UP) * boost if setting.geometry.is_separable_by_coordinate else whole * boost
+    least = jnp.where(
+        progress == 0,
+        whole / apart,
+        jnp.minimum(whole / apart, (1 + (_LIFT - 1) * jnp.exp(-state.clock / 100)) * own),
+    )
+    estimate = (
+        jnp.clip(own, least, whole * _UP) * boost
+        if setting.geometry.is_separable_by_coordinate
+        else whole * boost
+    )
     overshoots = (
         (state.stray > _CAP * state.descent)
         & (state.descent > 0)
         & (state.count % _REVIEW_INTERVAL == 0)
     )
-    distances = jnp.where(overshoots, _SHRINK * old, jnp.clip(estimate, old * jnp.exp(-_RELAX * jnp.where(state.count <= _EARLY_STEPS, 1, 10) * (boost - 1) / boost / _EARLY_STEPS), _MOST_GROWTH * old))
+    distances = jnp.where(
+        overshoots,
+        _SHRINK * old,
+        jnp.clip(
+            estimate,
+            old
+            * jnp.exp(
+                -_RELAX
+                * jnp.where(state.count <= _EARLY_STEPS, 1, 10)
+                * (boost - 1)
+                / boost
+                / _EARLY_STEPS
+            ),
+            _MOST_GROWTH * old,
+        ),
+    )
 
     descent = tree.dot(_STEP * setting.step_size * old, sums(jnp.multiply, gradient, direction))
     stray = tree.dot(gradient, tree.sub(state.z, state.y))

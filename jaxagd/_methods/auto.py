@@ -13,6 +13,8 @@ from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.momentum import Momentum, RestartedMomentum
 from jaxagd.noise._base import Noise, Objective
 
+# These constants were chosen on the development set of benchmarks/auto.py, and its held-out set
+# checks them. docs/concepts/auto-rule.md explains the rule.
 # Noise alone may carry the iterates this share of the distance travelled. Above 1, the distance
 # would feed on its own noise.
 _NOISE_REACH = 0.65
@@ -27,9 +29,8 @@ _ROUNDING = 4.0  # machine epsilons
 _MOST_GRADIENT_GROWTH = 9.0  # ‖g‖² over ‖g₁‖²
 _SAME_PLACE = 0.03  # of a gradient step
 _RECENT = 0.25  # the share of the steps that the means in `Scales` remember
-_LEAST_RESTART_SPREAD = (
-    4.0  # a restart needs v twice as far from the answer as noise alone would take it
-)
+# A restart needs v twice as far from the answer as noise alone would take it.
+_LEAST_RESTART_SPREAD = 4.0
 
 
 class Average(NamedTuple):
@@ -126,9 +127,8 @@ class Auto(Method):
         gain = jnp.minimum(state.momentum.gain, most)
         return state._replace(momentum=state.momentum._replace(gain=gain))
 
-    def with_average_shortened(self, state: AutoState, factor: Array) -> AutoState:
-        window = tree.like(factor, state.steps) * state.average.window
-        return state._replace(average=state.average._replace(window=window))
+    def with_average_halved(self, state: AutoState) -> AutoState:
+        return state._replace(average=state.average._replace(window=state.average.window / 2))
 
     def back_at_answer(self, state: AutoState, setting: Setting) -> AutoState:
         fresh = RestartedMomentum().init(state.y, setting)

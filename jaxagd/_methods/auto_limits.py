@@ -17,7 +17,7 @@ _CLEAR_RATIO = 3.0  # of two squared gradient norms. Additive noise alone gives 
 # A cumulative sum test (Page, 1954): a clear ratio scores 1, and any other costs 1.
 _PROOF = 5
 _LEAST_MEMORY, _MEMORY_SHARE = 20, 0.02  # of the moving means: steps, and a share of all steps
-_SLACK = 2.0
+_SLACK = 2.0  # the most that the variance may be, over the mean of ‖g‖²
 _FALL = 4.0  # of ‖g‖², which halves the average's window
 _LEAST_INTERVAL, _INTERVAL_SHARE = 8, 4  # steps; and the steps since the last change, over this
 
@@ -101,7 +101,7 @@ class SignTested(_Wrapper):
         setting = setting._replace(variance=jnp.minimum(setting.variance, _SLACK * mean))
         inner = self.inner.update(state.inner, x, gradient, setting, 0)
         has_fallen = _FALL**0.25 * typical < state.peak
-        inner = self.inner.with_average_shortened(inner, jnp.where(has_fallen, 0.5, 1))
+        inner = tree.where(has_fallen, self.inner.with_average_halved(inner), inner)
         peak = jnp.where(has_fallen, typical, jnp.maximum(state.peak, typical))
         # The loss may flatten along the run, so the limit doubles as the steps do.
         most = state.most_gain + jnp.where(jnp.isinf(state.most_gain), 0, state.most_gain) / steps

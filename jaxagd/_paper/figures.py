@@ -34,7 +34,7 @@ def reproduce(
         result.save(out / f"{job.name}.npz")
         rows += _rows(job, result)
         yield out / f"{job.name}.npz", result
-    canvas.save(figure(name, rows), out / f"{name}.png")
+    canvas.save(canvas.with_fixed_layout(figure(name, rows)), out / f"{name}.png")
     yield out / f"{name}.png", None
 
 

@@ -19,6 +19,7 @@ from jaxagd._results.summary import printable
 # Okabe and Ito's colour-blind-safe set, with a wine red in place of their faint yellow.
 PALETTE = ("#000000", "#E69F00", "#009E73", "#0072B2", "#CC79A7", "#D55E00", "#56B4E9", "#882255")
 LARGEST_DRAWN = 1e30
+_DPI = 110
 _DASHES = ("-", "--", "-.")
 # A quantity gets a logarithmic axis if it falls over the first factor, or spans the second.
 _LOG_FALL, _LOG_SPAN = 30, 1e4
@@ -111,6 +112,15 @@ def add_legend(figure: Figure, handles: dict[str, Line2D], columns: int) -> None
         text.set(text=printable(label), parse_math=False, usetex=False)
 
 
+def with_fixed_layout(figure: Figure) -> Figure:
+    """Saving then draws it once, and not twice."""
+    if engine := figure.get_layout_engine():
+        figure.set_dpi(_DPI)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    return figure
+
+
 def file_format(path: str | os.PathLike) -> str:
     kind = Path(path).suffix.lstrip(".").lower() or "png"
     if kind not in FigureCanvasBase.get_supported_filetypes():
@@ -124,4 +134,4 @@ def save(figure: Figure, path: str | os.PathLike) -> None:
     kind = file_format(path)
     if files.is_writer():
         with files.atomic_write(path) as file:
-            figure.savefig(file, format=kind, dpi=110)
+            figure.savefig(file, format=kind, dpi=_DPI)

@@ -40,7 +40,8 @@ class Oscillation(StepSizeRule):
         product = jnp.subtract(*map(geometry.squared_dual_norm, both)) / 4
         # Correlated noise gives a product of up to about half its variance.
         doubt = variance * (0.5 + _SIGNIFICANCE / tree.size(gradient) ** 0.5)
-        factor = jnp.where(product > doubt, STEADY_GROWTH, jnp.where(product < -doubt, _CUT, 1))
+        factor = jnp.where(product < -doubt, _CUT, jnp.ones_like(product))
+        factor = jnp.where(product > doubt, STEADY_GROWTH, factor)
         # Momentum turns back now and then at any step size, so after a cut the step stays short.
         limit = jnp.where(factor < 1, state.value * (1 + _CUT) / 2, state.limit)
         later = (jnp.minimum(factor * state.value, limit), limit)

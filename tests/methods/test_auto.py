@@ -71,3 +71,28 @@ def test_rounding_does_not_decide_the_window(geometry):
         return swept.values / unit**2
 
     np.testing.assert_allclose(values(3.0), values(1.0), rtol=1e-6)
+
+
+def _streaming(key, x, curvatures):
+    row = jax.random.normal(key, x.shape) * curvatures**0.5
+    return row * (row @ (x - 1))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(
+    ("noise", "smoothness"),
+    [(ja.noise.oracle(_streaming), 1), (ja.noise.spsa(0.1), None), (ja.noise.delayed(8), 1)],
+    ids=["streaming", "spsa", "delayed"],
+)
+def test_it_converges_where_the_error_vanishes_at_the_optimum(noise, smoothness):
+    """The curvatures are equal, so many of SPSA's first gradients are exactly zero."""
+    problem = ja.Problem(
+        lambda x, curvatures: curvatures @ (x - 1) ** 2 / 2,
+        np.zeros(6),
+        args=(np.ones(6),),
+        smoothness=smoothness,
+    )
+    gaps = ja.sweep(problem, {"": (ja.auto(), noise)}, runs=40, steps=3000).values[..., -1]
+    assert np.median(gaps) < 1e-12
+    assert gaps.max() < 1e-6

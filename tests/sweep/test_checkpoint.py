@@ -169,3 +169,24 @@ def test_format_version_1_still_resumes(tmp_path, computed):
     stored = run(tmp_path / "c", ja.problems.cycle(10))
     assert computed == []
     assert_allclose(stored.values, run(None, ja.problems.cycle(10)).values, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_noise_that_remembers_resumes_inside_a_run(tmp_path, monkeypatch):
+    inner = ja.noise.private(0.5, batch_size=7, sampling="reshuffle", ma=(1, -0.5))
+    methods = {"": (ja.agd_plus(1), ja.noise.delayed(2, noise=inner))}
+    monkeypatch.setattr(plan, "_LONGEST_BLOCK", 10)
+    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
+    whole, span, starts = run(None, methods=methods, runs=2), job.Job._span, []
+
+    def stopped_once(self, done):
+        starts.append(done)
+        if starts == [0, 10, 20]:
+            raise InterruptedError
+        return span(self, done)
+
+    monkeypatch.setattr(job.Job, "_span", stopped_once)
+    with pytest.raises(InterruptedError):
+        run(tmp_path / "c", methods=methods, runs=2)
+    assert_array_equal(run(tmp_path / "c", methods=methods, runs=2).values, whole.values)
+    assert starts.count(0) == 1

@@ -1,0 +1,153 @@
+"""What training scripts do before and after an optimizer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import data_file
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxagd as ja
+from jaxagd._methods.spectral import orthogonalised
+
+pytestmark = pytest.mark.usefixtures("optimised")
+RNG = np.random.default_rng(0)
+TRUTH = np.float32(RNG.normal(size=(6, 3)))
+INPUTS, ERRORS = (np.float32(RNG.normal(size=(2000, 16, n))) for n in (6, 3))
+
+
+def regression(params, step):
+    X = jnp.asarray(INPUTS)[step]
+    return X.T @ (X @ (params - TRUTH) - 0.1 * jnp.asarray(ERRORS)[step]) / 16
+
+
+def train(optimizer, gradient=regression, start=0 * TRUTH, steps=2000, edit=lambda p, _: p):
+    def step(carry, number):
+        updates, state = optimizer.update(gradient(carry[0], number), carry[1], carry[0])
+        return (edit(optax.apply_updates(carry[0], updates), number), state), None
+
+    params, state = jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps))[0]
+    return ja.optim.eval_params(state, params)
+
+
+AFTERWARDS = {
+    "accumulation": optax.apply_every(3),
+    "amplified": optax.scale(4.0),
+    "momentum": optax.trace(0.8),
+    "schedule": optax.scale_by_schedule(optax.cosine_decay_schedule(1.0, 2000)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", AFTERWARDS)
+def test_a_transformation_after_ours(name):
+    assert_allclose(train(optax.chain(ja.optim.auto(), AFTERWARDS[name])), TRUTH, atol=0.04)
+
+
+def test_weight_decay_balances_a_gradient_that_never_vanishes():
+    """As in AdamW, a steady gradient holds a weight at 1/decay."""
+    found = train(ja.optim.auto(weight_decay=0.25), lambda p, _: -jnp.ones_like(p))
+    assert_allclose(found, 4, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spectral", [False, True])
+def test_spikes_are_forgotten(spectral):
+    def spiked(params, step):
+        return regression(params, step) + 1e8 * ((step == 20) | (step == 700)) * TRUTH
+
+    assert_allclose(train(ja.optim.auto(spectral=spectral), spiked), TRUTH, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_rare_row_moves_towards_its_target():
+    def gradient(params, step):
+        periods = np.array([1, 1, 1, 30, 300, 900], np.int32)[:, None]
+        return (params - 3 * jnp.sign(TRUTH)) * (step % periods == periods - 1)
+
+    assert (np.abs(train(ja.optim.auto(), gradient) - 3 * np.sign(TRUTH)) < 3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spectral", [False, True])
+def test_weights_that_are_pruned_midway_stay_zero(spectral):
+    is_kept = np.abs(TRUTH) > 0.5
+
+    def prune(params, step):
+        return jnp.where(is_kept | (step < 500), params, 0)
+
+    found = train(ja.optim.auto(spectral=spectral), edit=prune)
+    # Orthogonalising mixes the gradients of the pruned weights into the others' steps.
+    assert_allclose(found, TRUTH * is_kept, atol=0.25 if spectral else 0.05)
+    assert_array_equal(found[~is_kept], 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [ja.optim.auto(), ja.optim.agd(0.02, restarts=2)])
+def test_a_clamp_after_each_step(optimizer):
+    found = train(optimizer, edit=lambda params, _: jnp.maximum(params, 0))
+    assert found.min() > -0.05
+    assert_allclose(found, np.maximum(TRUTH, 0), atol=0.1)
+
+
+@pytest.mark.parametrize("spectral", [False, True])
+def test_the_layout_of_a_kernel_makes_no_difference(spectral):
+    optimizer, start = ja.optim.auto(weight_decay=0.1, spectral=spectral), np.zeros((6, 3))
+    usual = train(optimizer, start=start, steps=60)
+    transposed = train(optimizer, lambda p, k: regression(p.T, k).T, start.T, steps=60)
+    assert np.abs(usual).max() > 0.1
+    assert_allclose(transposed.T, usual, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 40), (300, 7), (3, 3, 4, 8)])
+def test_orthogonalised_steps_are_near_the_polar_factor(shape):
+    kernel = np.random.default_rng(1).normal(size=shape)
+    matrix, step = (np.reshape(a, (-1, shape[-1])) for a in (kernel, orthogonalised(kernel)))
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    core = left.T @ step @ right.T / (0.3 * max(matrix.shape) ** 0.5)
+    assert_allclose(core, np.eye(len(core)), atol=0.35)
+
+
+def test_a_mask_chooses_the_spectral_leaves():
+    params = {"a": jnp.ones((2, 2)), "b": jnp.ones((2, 2)), "c": jnp.ones(2)}
+    state = ja.optim.auto(spectral={"a": True, "b": False, "c": True}).init(params)
+    assert [name for name, m in state.method.momentum.items() if m is not None] == ["a"]
+    with pytest.raises(ValueError, match="cannot keep to a geometry"):
+        ja.optim.auto(spectral=True, geometry=ja.geometry.box(0, 1))
+
+
+def test_a_leaf_without_a_gradient_does_not_decay():
+    optimizer, params = ja.optim.auto(weight_decay=1.0), {"a": jnp.ones(2), "b": jnp.ones(2)}
+    state, update = optimizer.init(params), jax.jit(optimizer.update)
+    for _ in range(30):
+        updates, state = update({"a": params["a"], "b": None}, state, params)
+        params["a"] += updates["a"]
+    assert_array_equal(ja.optim.eval_params(state, params)["b"], 1)
+
+
+@pytest.mark.slow
+def test_a_long_run_with_dying_units_stays_finite():
+    """Their biases drift without end, and must not draw the other leaves' steps up too."""
+    table = ja.data.read(data_file("epileptic_seizure.csv"))
+    X, labels = jnp.asarray(table.X, "float32"), jnp.asarray(table.y - 1, "int32")
+
+    def loss(params, rows):
+        logits = jax.nn.relu(X[rows] @ params[0] + params[1]) @ params[2] + params[3]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
+
+    rng = np.random.default_rng(0)
+    start = [
+        rng.normal(size=(178, 32)) / 13,
+        np.zeros(32),
+        rng.normal(size=(32, 5)) / 6,
+        np.zeros(5),
+    ]
+    batches = jnp.asarray(rng.integers(len(X), size=(20_000, 64)))
+    found = train(
+        ja.optim.auto(),
+        lambda p, k: jax.grad(loss)(p, batches[k]),
+        list(map(np.float32, start)),
+        20_000,
+    )
+    assert loss(found, slice(None)) < 0.8  # Chance is 1.6.
