@@ -34,22 +34,22 @@ def cases(runs: int, steps: int) -> dict[str, Case]:
     cycle, simplex = problems.cycle(), problems.cycle(geometry=geometry.simplex())
     logistic = problems.logistic(X, labels, ridge=1e-3)
 
-    def gaps(problem: Problem, *methods: Any, **options: Any) -> Callable[[], Any]:
+    def gaps(problem: Problem, *methods: Any, levels: Any = _LEVELS) -> Callable[[], Any]:
         entries = {str(index): method for index, method in enumerate(methods)}
-        options = {"noise_levels": _LEVELS, "runs": runs, "steps": steps, "record": []} | options
-        return lambda: sweep(problem, entries, progress=False, **options).gap
+        options: dict[str, Any] = {"runs": runs, "steps": steps, "record": [], "progress": False}
+        return lambda: sweep(problem, entries, noise_levels=levels, **options).gap
 
     return {
         "AGD+ on the cycle": Case(
             gaps(cycle, agd_plus(2)), _optax_sweep(cycle, jnp.asarray, runs, steps)
         ),
         "AGD+ on the simplex": Case(
-            gaps(simplex, agd_plus(2), noise_levels=(0.1, 0.3, 1.0)),
+            gaps(simplex, agd_plus(2), levels=(0.1, 0.3, 1.0)),
             _optax_sweep(simplex, optax.projections.projection_simplex, runs, steps),
         ),
         "GD, AGD and AGD+ together": Case(gaps(cycle, gd(), agd(), agd_plus(1))),
         "auto on shuffled batches": Case(
-            gaps(logistic, (auto(), noise.minibatch(16, "reshuffle")), noise_levels=None)
+            gaps(logistic, (auto(), noise.minibatch(16, "reshuffle")), levels=None)
         ),
         "solve, logistic": Case(lambda: solve(logistic, tol=1e-8).x),
         "optim.auto(), logistic": Case(functools.partial(_trained, logistic, steps)),

@@ -5,6 +5,7 @@ benchmarks/training.py and benchmarks/real_training.py, which also check them.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,24 +24,18 @@ from jaxagd.geometry._base import is_plain
 _FIRST_DISTANCE = 1e-5
 _STEP = 0.4  # of the distance
 _VARIANCE_DECAY = 0.999
-_MOST_APART = 10.0  # a leaf's distance, from that of the whole model
+_MOST_OVER_MEAN = 10.0  # a leaf's distance, over their mean weighted by the size of the gradients
 # The estimate is a lower bound that starts far too low, so at first it is trusted beyond itself.
 _EARLY_BOOST, _EARLY_STEPS = 3.0, 100
 _MOST_GROWTH = 2.0  # at one review
-_MOST_AHEAD = 4.0  # the distance, over the mean travel of an entry
 _REVIEW_INTERVAL = 10
-# The share of z in the query point: this, plus _DAMPING for each step's worth that z has strayed.
-_LEAST_SHARE, _MOST_SHARE, _DAMPING = 0.12, 0.4, 0.2
-_RECENT, _LONGEST_MEMORY = 0.25, 500  # the share of the steps that judge the straying
+# z overshoots y by ⟨g, z − y⟩/⟨g, step⟩ steps, which is ½ where only noise moves it. Its share in
+# the query point rises with that, and beyond _MOST_OVERSHOOT the distances are cut.
+_MOST_SHARE, _DAMPING = 0.4, 0.2
+_MOST_OVERSHOOT, _CUT = 0.9, 0.9
+_RECENT, _LONGEST_MEMORY = 0.25, 500  # of the mean overshoot: a share of the steps, and steps
 _MOST_GRADIENT, _MOST_NORMALISED = 30.0, 5.0  # in root mean squares
 _FLOOR_UNIT = 1e-5  # It is part of the stored state's meaning.
-_UP = 10.0
-_RELAX = 0.0
-_LIFT = 3.0
-_FROM = 0.5
-_CAP = 0.9
-_SHRINK = 0.9
-_POWER = 2.0
 
 
 class Part(NamedTuple):
@@ -61,7 +56,7 @@ class AdaptiveState(NamedTuple):
     count: Array  # type: ignore[assignment]
     clock: Array  # the steps so far, each counted at its multiplier, up to 1
     total_weight: Array
-    stray: Array  # a recent mean of ⟨g, z − y⟩
+    stray: Array  # a recent mean of the overshoot ⟨g, z − y⟩. Stored states fix its name.
     descent: Array  # the same mean of ⟨g, step⟩
 
 
@@ -69,6 +64,7 @@ class Adaptive(Method):
     weight_decay: PyTree = None  # a number, or one for each leaf
     sizes_its_own_steps: ClassVar[bool] = True
     revision_of_rule: ClassVar[int] = 1
+    least_share: ClassVar[float] = 0.12  # of z in the query point
 
     def init(self, x0: PyTree, setting: Setting) -> AdaptiveState:
         zero, has_bases = jnp.zeros((), tree.dtype(x0)), is_plain(setting.geometry)
@@ -81,7 +77,11 @@ class Adaptive(Method):
         return AdaptiveState(x0, x0, zeros, zeros, parts or zero, jnp.int32(0), *[zero] * 4)
 
     def query(self, state: AdaptiveState, setting: Setting, phase: int) -> PyTree:
-        return tree.mix(state.y, state.z, _query_share(state))
+        return tree.mix(state.y, state.z, self._query_share(state))
+
+    def _query_share(self, state: AdaptiveState) -> Array:
+        share = self.least_share + _DAMPING * tree.ratio(state.stray, state.descent)
+        return jnp.clip(share, self.least_share, _MOST_SHARE)
 
     def update(
         self, state: AdaptiveState, x: PyTree, gradient: PyTree, setting: Setting, phase: int
@@ -112,7 +112,11 @@ class Adaptive(Method):
         if self.weight_decay is not None:
             strengths = jax.tree.broadcast(self.weight_decay, x)
             # Decay keeps each entry within 1/strength of zero, so that bounds the distance too.
-            rates = jax.tree.map(lambda r, s: r / jnp.maximum(tree.like(r * jnp.max(s), r) / _STEP, 1), rates, strengths)
+            rates = jax.tree.map(
+                lambda r, s: r / jnp.maximum(tree.like(r * jnp.max(s), r) / _STEP, 1),
+                rates,
+                strengths,
+            )
             decay = jax.tree.map(lambda s, leaf: tree.like(s, leaf) * leaf, strengths, x)
             start = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, decay)
         z = jax.tree.map(lambda z, r, d: tree.add_scaled(z, -r, d), start, rates, direction)
@@ -125,7 +129,9 @@ class Adaptive(Method):
             )
         if self.weight_decay is not None:  # Nor is what the decay takes back.
             variances = _variances(state, geometry)
-            gradient = jax.tree.map(lambda g, v, d: g + tree.root(v) * d, gradient, variances, decay)
+            gradient = jax.tree.map(
+                lambda g, v, d: g + tree.root(v) * d, gradient, variances, decay
+            )
         gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, state.travel)
         pairs = zip(state.parts, jax.tree.leaves(gains), strict=True)
         parts = tuple(part._replace(progress=part.progress + gain) for part, gain in pairs)
@@ -143,7 +149,7 @@ class Adaptive(Method):
         self, state: AdaptiveState, params: PyTree, drift: PyTree
     ) -> AdaptiveState:
         """A move amends the last step of z, as far as is plausible. y and z share the rest."""
-        share = _query_share(state)
+        share = self._query_share(state)
 
         def amended(
             distance: Array, y: Array, z: Array, travel: Array, p: Array, d: Array
@@ -173,12 +179,7 @@ def _mean_distance(state: AdaptiveState) -> Array:
 
 def _weight(state: AdaptiveState) -> Array:
     """That of the last step in the average."""
-    return jnp.sqrt(state.count.astype(state.clock.dtype)) * _mean_distance(state) ** _POWER
-
-
-def _query_share(state: AdaptiveState) -> Array:
-    share = _LEAST_SHARE + _DAMPING * tree.ratio(state.stray, state.descent)
-    return jnp.clip(share, _LEAST_SHARE, _MOST_SHARE)
+    return jnp.sqrt(state.count.astype(state.clock.dtype)) * _mean_distance(state) ** 2
 
 
 def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:
@@ -205,7 +206,7 @@ def _unrotated(state: AdaptiveState) -> AdaptiveState:
 
 
 def _clipped(gradient: Array, variance: Array, usual: Array) -> Array:
-    """One spike would otherwise swell the variance, and stall the entry for thousands of steps."""
+    """One spike would inflate the variance, and stall the entry for thousands of steps."""
     limit = _MOST_GRADIENT * jnp.maximum(tree.root(variance), tree.like(usual, variance))
     return jnp.where(limit > 0, jnp.clip(gradient, -limit, limit), gradient)
 
@@ -257,77 +258,59 @@ def _reviewed(
     kept = (jnp.stack([distances, floors, _stacked(state, "progress")]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
     review = functools.partial(_review, state, gradient, direction, setting)
-    numbers, stray, descent = when_on_cpu(is_due, review, kept)
+    numbers, overshoot, descent = when_on_cpu(is_due, review, kept)
     parts = (
         part._replace(distance=distance, floor=floor, progress=progress)
         for part, distance, floor, progress in zip(state.parts, *numbers, strict=True)
     )
-    new = state._replace(parts=tuple(parts), stray=stray, descent=descent)
+    new = state._replace(parts=tuple(parts), stray=overshoot, descent=descent)
+    # The weights go with the distance, so a cut would leave the average stuck in the past.
     cut = jnp.minimum(_mean_distance(new) / _mean_distance(state), 1)
-    return new._replace(total_weight=cut**_POWER * state.total_weight)
+    return new._replace(total_weight=cut**2 * state.total_weight)
+
+
+def _sums(term: Callable, *trees: PyTree) -> Array:
+    """One for each leaf."""
+    return jnp.stack(jax.tree.leaves(jax.tree.map(functools.partial(tree.total, term), *trees)))
 
 
 def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting) -> tuple:
-    def sums(term: Any, *trees: PyTree) -> Array:
-        totals = jax.tree.map(functools.partial(tree.total, term), *trees)
-        return tree.like(jnp.stack(jax.tree.leaves(totals)), k)
-
-    k = state.count.astype(state.stray.dtype)
+    k = state.count.astype(state.clock.dtype)
     deviations = jax.tree.map(tree.root, _variances(state, setting.geometry))
-    old, progress = _stacked(state, "distance"), _stacked(state, "progress")
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
-    reach = sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
-    mass = sums(lambda s: s, deviations)
+    reach = _sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
+    # A straight path makes this much progress. More comes from a clamp, or from faded gradients.
+    straight = _sums(lambda s, t: s * t**2, deviations, state.travel) / 2
+    progress = jnp.minimum(_stacked(state, "progress"), straight)
     sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
+    mass = _sums(lambda s: s, deviations)
     floors = _FLOOR_UNIT * tree.ratio(mass, sizes)
-    progress = jnp.minimum(progress, _FROM * sums(lambda s, t: s * t**2, deviations, state.travel))
-    whole = _distance(progress.sum(), reach.sum(), mass.sum())
-    own = _distance(progress, reach, mass)
-    apart = _MOST_APART if setting.geometry.is_separable_by_coordinate else 1
-    boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
-    # A leaf is drawn up towards the whole model only while its own steps make progress.
-    least = jnp.where(
-        progress == 0,
-        whole / apart,
-        jnp.minimum(whole / apart, (1 + (_LIFT - 1) * jnp.exp(-state.clock / 100)) * own),
-    )
-    estimate = (
-        jnp.clip(own, least, whole * _UP) * boost
-        if setting.geometry.is_separable_by_coordinate
-        else whole * boost
-    )
-    overshoots = (
-        (state.stray > _CAP * state.descent)
-        & (state.descent > 0)
-        & (state.count % _REVIEW_INTERVAL == 0)
-    )
-    distances = jnp.where(
-        overshoots,
-        _SHRINK * old,
-        jnp.clip(
-            estimate,
-            old
-            * jnp.exp(
-                -_RELAX
-                * jnp.where(state.count <= _EARLY_STEPS, 1, 10)
-                * (boost - 1)
-                / boost
-                / _EARLY_STEPS
-            ),
-            _MOST_GROWTH * old,
-        ),
-    )
+    distances = _distances(state, progress, reach, mass, setting.geometry)
 
-    descent = tree.dot(_STEP * setting.step_size * old, sums(jnp.multiply, gradient, direction))
-    stray = tree.dot(gradient, tree.sub(state.z, state.y))
+    rates = _STEP * setting.step_size * _stacked(state, "distance")
+    descent = tree.dot(rates, _sums(jnp.multiply, gradient, direction))
+    overshoot = tree.dot(gradient, tree.sub(state.z, state.y))
     elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
-    means = tree.mix((state.stray, state.descent), (stray, descent), share)
-    return jnp.stack([distances, floors, progress]), *means
+    means = tree.mix((state.stray, state.descent), (overshoot, descent), share)
+    return tree.like(jnp.stack([distances, floors, progress]), k), *means
 
 
-def _distance(progress: Array, reach: Array, mass: Array) -> Array:
-    return jnp.minimum(tree.ratio(progress, reach), _MOST_AHEAD * tree.ratio(reach, mass))
+def _distances(
+    state: AdaptiveState, progress: Array, reach: Array, mass: Array, geometry: Geometry
+) -> Array:
+    old, estimate = _stacked(state, "distance"), tree.ratio(progress.sum(), reach.sum())
+    if geometry.is_separable_by_coordinate:
+        # A leaf with faint gradients may drift for ever, so the others set a limit for it.
+        own = jnp.maximum(tree.ratio(progress, reach), 0)
+        mean = tree.ratio(tree.dot(mass, own), mass.sum())
+        estimate = jnp.where(
+            mass == 0, mean / _MOST_OVER_MEAN, jnp.minimum(own, _MOST_OVER_MEAN * mean)
+        )
+    boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
+    overshoots = (state.stray > _MOST_OVERSHOOT * state.descent) & (state.descent > 0)
+    is_cut = overshoots & (state.count % _REVIEW_INTERVAL == 0)
+    return jnp.where(is_cut, _CUT * old, jnp.clip(boost * estimate, old, _MOST_GROWTH * old))
 
 
 def adaptive(weight_decay: Scalar = 0.0) -> Adaptive:

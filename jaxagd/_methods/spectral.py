@@ -11,13 +11,14 @@ from jaxagd._core import tree
 from jaxagd._core.devices import with_automatic_sharding
 from jaxagd._core.node import static
 from jaxagd._core.tree import PyTree
-from jaxagd._methods.adaptive import Adaptive, AdaptiveState
+from jaxagd._methods.adaptive import Adaptive, AdaptiveState, Part
 from jaxagd._methods.base import Method, Setting
 
 # Muon's quintic, which brings singular values to between about 0.7 and 1.2.
 _NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
 # Chosen on the development tasks of benchmarks/real_training.py.
 _MOMENTUM, _ROOT_MEAN_SQUARE = 0.9, 0.3
+_LEAST_DISTANCE, _WARM_UP = 2.0, 100  # over the RMS of a matrix's first weights; steps
 
 
 class SpectralState(NamedTuple):
@@ -33,8 +34,14 @@ def is_matrix(leaf: Array) -> bool:
     return sum(side > 1 for side in leaf.shape) > 1
 
 
+class WithLessMomentum(Adaptive):
+    """The matrices have a momentum of their own, so the query point lags less."""
+
+    least_share: ClassVar[float] = 0.25
+
+
 class Spectral(Method):
-    inner: Adaptive
+    inner: WithLessMomentum
     choose: Callable[[PyTree], PyTree] = static()  # from the parameters to a flag for each leaf
     sizes_its_own_steps: ClassVar[bool] = True
 
@@ -73,6 +80,7 @@ class Spectral(Method):
 
         momentum = jax.tree.map(with_momentum, direction, state.momentum)
         direction = jax.tree.map(step, direction, momentum, inner.variance)
+        inner = _with_least_distances(inner, momentum)
         return SpectralState(self.inner.moved(inner, x, gradient, direction, setting), momentum)
 
     def state_after_outside_move(self, state: SpectralState, params: PyTree, drift: PyTree) -> Any:
@@ -80,6 +88,23 @@ class Spectral(Method):
 
     def weight(self, state: SpectralState, setting: Setting) -> Array:
         return self.inner.weight(state.inner, setting)
+
+
+def _with_least_distances(state: AdaptiveState, momentum: PyTree) -> AdaptiveState:
+    """Training from scratch moves a matrix by about its first size.
+
+    Orthogonalised steps oscillate in the steepest directions, so its own estimate stays lower.
+    """
+    share = _LEAST_DISTANCE * jnp.minimum(state.clock / _WARM_UP, 1)
+
+    def raised(part: Part, z: Array, travel: Array, momentum: Array | None) -> Part:
+        if momentum is None:
+            return part
+        size = tree.like(tree.root(jnp.mean((z + travel) ** 2)), share)
+        return part._replace(distance=jnp.maximum(part.distance, share * size))
+
+    leaves = map(jax.tree.structure(state.z).flatten_up_to, (state.z, state.travel, momentum))
+    return state._replace(parts=tuple(map(raised, state.parts, *leaves)))
 
 
 def orthogonalised(leaf: Array) -> Array:

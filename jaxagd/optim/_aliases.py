@@ -22,7 +22,7 @@ from jaxagd._methods import axgd as _axgd
 from jaxagd._methods import mu_agd_plus as _mu_agd_plus
 from jaxagd._methods import to_agd_plus as _to_agd_plus
 from jaxagd._methods.adaptive import Adaptive, adaptive
-from jaxagd._methods.spectral import Spectral
+from jaxagd._methods.spectral import Spectral, WithLessMomentum
 from jaxagd.geometry import Geometry
 from jaxagd.geometry._base import is_plain, or_euclidean
 from jaxagd.optim._leaves import flags, has_gradient, trained
@@ -136,7 +136,8 @@ def auto(
             from tiny ones, so a factor of 0.1 also makes that start about ten times as long.
         geometry: A constraint or penalty on all the parameters, taken as one vector.
         spectral: Whether matrices take orthogonalised steps, as in Muon, which suits training from
-            scratch. A mask like `weight_decay_mask` chooses among them. Each keeps one more array.
+            scratch and not fine-tuning. A mask like `weight_decay_mask` chooses among them. Each
+            keeps one more array.
 
     >>> optimizer = auto(weight_decay=0.01, weight_decay_mask={"kernel": True, "bias": False})
     """
@@ -160,7 +161,9 @@ def auto(
     def with_decay(decay: PyTree) -> optax.GradientTransformationExtraArgs:
         method: Any = Adaptive(decay)
         if is_spectral:
-            method = Spectral(method, functools.partial(flags, "spectral", spectral))
+            method = Spectral(
+                WithLessMomentum(decay), functools.partial(flags, "spectral", spectral)
+            )
         return from_method(method, multiplier, geometry=geometry)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> tuple:

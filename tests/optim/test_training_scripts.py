@@ -94,8 +94,8 @@ def test_a_clamp_after_each_step(optimizer):
 @pytest.mark.parametrize("spectral", [False, True])
 def test_the_layout_of_a_kernel_makes_no_difference(spectral):
     optimizer, start = ja.optim.auto(weight_decay=0.1, spectral=spectral), np.zeros((6, 3))
-    usual = train(optimizer, start=start, steps=60)
-    transposed = train(optimizer, lambda p, k: regression(p.T, k).T, start.T, steps=60)
+    usual = train(optimizer, start=start, steps=90)
+    transposed = train(optimizer, lambda p, k: regression(p.T, k).T, start.T, steps=90)
     assert np.abs(usual).max() > 0.1
     assert_allclose(transposed.T, usual, atol=1e-6)
 
