@@ -103,7 +103,7 @@ class Adaptive(Method):
         variance = jax.tree.map(functools.partial(_mean_square, share), state.variance, gradient)
         state = state._replace(variance=variance)
         direction = jax.tree.map(_normalised, gradient, _variances(state, setting.geometry))
-        return _reviewed(state, gradient, direction, setting), gradient, direction
+        return _reviewed(state, gradient, setting), gradient, direction
 
     def moved(
         self, state: AdaptiveState, x: PyTree, gradient: PyTree, direction: PyTree, setting: Setting
@@ -156,8 +156,9 @@ class Adaptive(Method):
         ) -> tuple:
             own, lead = tree.like(share, d), z - y
             most = jnp.maximum(jnp.abs(lead), tree.like(distance, d))
-            change = jnp.clip(d / own, -most - lead, most - lead)
-            shift = jnp.where(change == d / own, 0, d - own * change)
+            wanted = tree.like(1 / share, d) * d
+            change = jnp.clip(wanted, -most - lead, most - lead)
+            shift = own * (wanted - change)
             # A clamp at zero acts only on a query that has crossed it. Pruning acts on any.
             is_pruned = (p == 0) & (d != 0) & (jnp.sign(d) != jnp.sign(y))
             return tree.where(
@@ -250,14 +251,12 @@ def _constrained(
     return geometry.prox_with_coordinate_scales(z, steps)
 
 
-def _reviewed(
-    state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting
-) -> AdaptiveState:
+def _reviewed(state: AdaptiveState, gradient: PyTree, setting: Setting) -> AdaptiveState:
     """With new distances and a new query share. These take sums over the model, so are rare."""
     distances, floors = _stacked(state, "distance"), _stacked(state, "floor")
     kept = (jnp.stack([distances, floors, _stacked(state, "progress")]), state.stray, state.descent)
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
-    review = functools.partial(_review, state, gradient, direction, setting)
+    review = functools.partial(_review, state, gradient, setting)
     numbers, overshoot, descent = when_on_cpu(is_due, review, kept)
     parts = (
         part._replace(distance=distance, floor=floor, progress=progress)
@@ -274,9 +273,10 @@ def _sums(term: Callable, *trees: PyTree) -> Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(functools.partial(tree.total, term), *trees)))
 
 
-def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: Setting) -> tuple:
+def _review(state: AdaptiveState, gradient: PyTree, setting: Setting) -> tuple:
     k = state.count.astype(state.clock.dtype)
-    deviations = jax.tree.map(tree.root, _variances(state, setting.geometry))
+    variances = _variances(state, setting.geometry)
+    deviations = jax.tree.map(tree.root, variances)
     # Σ step·g is about deviation·travel, so convexity gives progress ≤ distance·reach.
     reach = _sums(lambda s, t: s * jnp.abs(t), deviations, state.travel)
     # A straight path makes this much progress. More comes from a clamp, or from faded gradients.
@@ -288,7 +288,7 @@ def _review(state: AdaptiveState, gradient: PyTree, direction: PyTree, setting: 
     distances = _distances(state, progress, reach, mass, setting.geometry)
 
     rates = _STEP * setting.step_size * _stacked(state, "distance")
-    descent = tree.dot(rates, _sums(jnp.multiply, gradient, direction))
+    descent = tree.dot(rates, _sums(lambda g, v: g * _normalised(g, v), gradient, variances))
     overshoot = tree.dot(gradient, tree.sub(state.z, state.y))
     elapsed = jnp.where(state.count <= _EARLY_STEPS, 1, _REVIEW_INTERVAL)
     share = jnp.minimum(elapsed / jnp.minimum(_RECENT * k, _LONGEST_MEMORY), 1)
