@@ -9,6 +9,7 @@ import sys
 import time
 from unittest import mock
 
+import gallery
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,11 +94,10 @@ def sweep_program(problem, method, record) -> tuple:
 
     def intercept(batch, _, planned, columns):
         assert planned.is_one_call
-        assert batch.zero is not None
-        steps = np.zeros(planned.slots, np.int32)
+        slots = np.zeros(planned.slots, np.int32)
         raise _PlannedError(
             lambda *a: accelerator.advance(*a, planned.blocks),
-            (batch, columns, None, np.int32(0), steps),
+            (batch, columns, None, np.int32(0), slots),
         )
 
     eighty_gigabytes = plan.Budget(np.inf, 2e10, 0, 1e12)
@@ -160,10 +160,26 @@ def rows() -> list[list[str]]:
     return table
 
 
+def gallery_rows() -> list[list[str]]:
+    """The most over a page's entries."""
+    table = []
+    for page in gallery.PAGES:
+        problem, entries = gallery.up_to_the_sweep(page)[1].args
+        by_noise = {id(noise): (method, noise) for method, noise in entries.values()}
+        programs = (sweep_program(problem, entry, "log") for entry in by_noise.values())
+        counts = [count(_compile(*program)[0]) for program in programs]
+        launches, *waits = (
+            max(c[k] for c in counts) for k in ("launches", "open loops", "branches")
+        )
+        table.append([page, f"{launches / STEPS:.1f}", *waits])
+    return table
+
+
 if __name__ == "__main__":
-    header = ["Problem", "Method", "Launches a step, all / log", "Loops of unknown length"]
-    publish(
-        "reference/performance.md",
-        "launches",
-        markdown([*header, "Branches", "Compile ÷ optax"], rows()),
-    )
+    waits = ["Loops of unknown length", "Branches"]
+    if sys.argv[1:] == ["gallery"]:
+        table = markdown(["Page", "Launches a step", *waits], gallery_rows())
+        publish("reference/performance.md", "gallery launches", table)
+    else:
+        header = ["Problem", "Method", "Launches a step, all / log", *waits, "Compile ÷ optax"]
+        publish("reference/performance.md", "launches", markdown(header, rows()))

@@ -15,11 +15,11 @@ from jaxagd._methods.base import Method, Setting
 
 _CLEAR_RATIO = 3.0  # of two squared gradient norms. Additive noise alone gives at most about 2.
 # A cumulative sum test (Page, 1954): a clear ratio scores 1, and any other costs 1.
-_PROOF = 5
+_THRESHOLD = 5
 _LEAST_MEMORY, _MEMORY_SHARE = 20, 0.02  # of the moving means: steps, and a share of all steps
 _SLACK = 2.0  # the most that the variance may be, over the mean of ‖g‖²
 _FALL = 4.0  # of ‖g‖², which halves the average's window
-_LEAST_INTERVAL, _INTERVAL_SHARE = 8, 4  # steps; and the steps since the last change, over this
+_LEAST_INTERVAL, _INTERVAL_SHARE = 8, 4  # between tests: steps, and `age` over this
 
 
 class _Wrapper(Method):
@@ -117,7 +117,7 @@ class SignTested(_Wrapper):
             score=0 * score,
             age=0 * state.age,
         )
-        new = tree.where(score >= _PROOF, cut, state._replace(score=score))
+        new = tree.where(score >= _THRESHOLD, cut, state._replace(score=score))
         interval = jnp.maximum(new.age // _INTERVAL_SHARE, _LEAST_INTERVAL)
         return new._replace(wait=jnp.where(new.score > 0, 1, interval))
 

@@ -10,7 +10,8 @@ from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
 from jaxagd.geometry import Geometry
 
-# Old probes fade, since the variance of a minibatch changes along the run.
+# Old probes fade, since the variance of a minibatch changes along the run. `benchmarks/auto.py
+# variance` checks the estimate.
 _MEMORY = 4
 
 

@@ -25,6 +25,7 @@ from jaxagd.problems._preconditioners import can_precondition
 from jaxagd.problems._problem import Problem, auxiliary, has_gradient, without_smoothness
 
 # Unoptimised code takes a few nanoseconds more for each entry, and compiles a second or two sooner.
+# benchmarks/first_calls.py measures both sides of that.
 _MOST_QUICK_ENTRIES = 1e8
 _PASSES_OVER_X = 50  # by the method, its step size and a projection
 
