@@ -216,7 +216,7 @@ def from_optax(
     answer = answer and checks.signature("answer", answer, "opt_state", "params")
     if hasattr(transformation, "update") or not callable(transformation):
         return FromOptax(_checked("transformation", transformation), answer)
-    if getattr(transformation, "__module__", "").startswith("optax"):
+    if str(getattr(transformation, "__module__", "")).startswith("optax"):
         _checked("transformation", transformation)  # It was not called.
     checks.signature("transformation", transformation, "key")
     return FromOptax(with_current_bindings(transformation), answer)

@@ -122,7 +122,7 @@ def _first_problem(problem: Any, key_words: np.ndarray) -> tuple[Callable | None
     if isinstance(problem, Problem) or not callable(problem):
         prepare.check_problem(problem)
         return None, devices.off_any_mesh(problem)
-    if getattr(problem, "__module__", "").startswith("jaxagd."):
+    if str(getattr(problem, "__module__", "")).startswith("jaxagd."):
         prepare.check_problem(problem)  # It was not called.
     checks.signature("problem", problem, "key")
     return problem, instances.drawn(problem, problem_words(run_words(key_words, np.arange(1)))[0])
