@@ -72,7 +72,7 @@ def main() -> None:
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     for axes, panel in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
         _draw(axes, *panel)
-    figure.supxlabel("Left of the line, jaxagd wins. Measured on two CPU cores.", fontsize=10)
+    figure.supxlabel("Left of the line, jaxagd wins. Measured on a CPU.", fontsize=10)
     figure.savefig(DOCS / "images" / "peers.png", dpi=100)
 
 
