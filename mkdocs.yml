@@ -5,6 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 theme:
   name: readthedocs
   highlightjs: false  # It would come from the network.

@@ -24,8 +24,8 @@ def own(t):
     return ja.Problem(lambda x: jnp.cosh(x - centre).sum(), np.zeros(3, t.dtype), smoothness=4)
 
 
-def solved(problem):
-    return ja.solve(problem, steps=60).x.ravel()[1]
+def solved(problem, steps=60):
+    return ja.solve(problem, steps=steps).x.ravel()[1]
 
 
 def stepped(t):
@@ -83,7 +83,8 @@ SLOW = {
     "a user's loss and geometry": lambda t: solved(
         ja.problems.linear_model(
             *data(t), log_cosh, curvature=1, geometry=ElasticNet(t / 99, 3 * t)
-        )
+        ),
+        steps=500,
     ),
     "a user's method and noise": lambda t: ja.simulate(
         own(t), HeavyBall(t / 2), steps=5, noise=Drift(t / 9)

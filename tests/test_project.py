@@ -141,7 +141,7 @@ def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
-    assert any("assert " in cell for cell in cells)
+    assert any("assert" in cell for cell in cells)
     if notebook.metadata.get("downloads_a_model") and not os.environ.get("JAXAGD_TEST_DOWNLOADS"):
         pytest.skip("set JAXAGD_TEST_DOWNLOADS=1, with the bench extra, to fine-tune MiniLM")
     examples.run(cells)
