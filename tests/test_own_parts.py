@@ -25,6 +25,7 @@ def test_a_geometry_with_a_penalty_matches_scikit_learn(method):
     assert_allclose(ja.solve(problem, method, steps=3000).x, peer.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "curvature"), [(np.asarray, 1.0), (scipy.sparse.csr_array, None)])
 def test_a_loss_matches_scipy(form, curvature):
     weights = np.linspace(0, 1, len(Y))

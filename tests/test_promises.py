@@ -168,6 +168,7 @@ def test_the_price_of_a_bound_when_the_step_is_lost_to_rounding(side):
     assert jax.grad(optimum)(np.float32(500)) == pytest.approx(-0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_of_adaptive_has_a_derivative_where_a_gradient_is_zero():
     def final(scale):
         problem = ja.Problem(lambda x: jnp.sum((x - scale * np.array([1, 0])) ** 2), jnp.zeros(2))

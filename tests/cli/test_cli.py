@@ -56,6 +56,7 @@ def test_negative_limits_are_numbers_not_flags(cli):
     assert_allclose(weights, optimize.lsq_linear(X, Y, (-np.inf, -1e-3), "bvls").x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_logistic_fit_on_raw_wine(cli):
     path = data_file("winequality-red.csv")
     table = ja.data.read(path, positive=5)
@@ -99,6 +100,7 @@ def test_sweep_then_plot(cli):
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sweeps"), [("cycle-short", 2), ("strongly-convex", 1)])
 def test_reproduce(cli, name, sweeps):
     code, output, _ = cli(f"reproduce {name} --runs 2 --steps 10 --out out")

@@ -84,6 +84,7 @@ def test_categories_and_incomplete_rows(fit):
     assert f"Left out {np.sum((A > 1.3) | (colours == '?'))} incomplete" in notes
 
 
+@pytest.mark.slow
 def test_huber(fit):
     found, _, report = fit("--intercept --delta 500", 1000 * Y, "huber")
     X = np.column_stack([A, B, C, np.ones(40)])
@@ -93,6 +94,7 @@ def test_huber(fit):
     assert_allclose([*found, report["intercept"]], 1000 * expected.x, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_multinomial(fit, cli):
     labels = np.array(["low", "mid", "high"])[np.digitize(Y, [-1, 1])]
     found, _, report = fit("--intercept --ridge 0.025", labels, "multinomial")
@@ -103,6 +105,7 @@ def test_multinomial(fit, cli):
     assert "no minimiser" in cli("fit apart.csv --loss multinomial --intercept")[2]
 
 
+@pytest.mark.slow
 def test_standardising_a_sparse_table_leaves_it_sparse(cli, monkeypatch):
     X = np.maximum(np.column_stack([A, B, C]), 0)
     datasets.dump_svmlight_file(X, Y, "t.svm")

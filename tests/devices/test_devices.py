@@ -41,6 +41,7 @@ def test_matmul_precision_reaches_a_problem_built_earlier():
         assert "HIGHEST" in text()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_on_hardware_that_rounds_differently(monkeypatch):
     def run(rounded, runs):
         def fun(x):

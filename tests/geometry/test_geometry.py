@@ -47,6 +47,7 @@ def test_thresholds_survive_copies_that_are_rounded_differently(seed):
         assert_allclose(np.maximum(x - cut, 0), expected, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", [geo.simplex(), geo.l1_ball(0.1)], ids=["simplex", "l1_ball"])
 def test_an_accelerators_projection_stays_exact_when_fused_into_a_step(geometry):
     problem, noise = ja.problems.cycle(10, geometry=geometry), ja.noise.gaussian(0.01)
@@ -85,6 +86,7 @@ def test_l1_ball_derivative_in_the_radius():
     assert_allclose(slope, (sorted_l1_projection(x, 1.01) - sorted_l1_projection(x, 1)) / 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", [geo.simplex(), geo.l1_ball(1)], ids=["simplex", "l1_ball"])
 def test_float32_stays_feasible_for_100_000_steps(geometry):
     differences = np.float32(10 * (np.eye(100) - np.roll(np.eye(100), 1, 0)))
@@ -109,6 +111,7 @@ def test_entropic_gd_is_exponentiated_gradient():
     assert_allclose(ja.solve(problem, ja.gd(), steps=20).x, x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_entropic_geometry_leaves_a_vertex_and_restarts():
     target = jnp.array([0.2, 0.3, 0.5])
     problem = ja.Problem(
@@ -124,6 +127,7 @@ def test_entropic_geometry_leaves_a_vertex_and_restarts():
     assert automatic < restarted < plain
 
 
+@pytest.mark.slow
 def test_entropic_beats_euclidean_in_10_000_dimensions():
     rng = np.random.default_rng(0)
     X = rng.choice([-1.0, 1.0], size=(20, 10_000)) + 1  # L is 2 in the l1 norm, 10^4 in the l2 norm
@@ -135,6 +139,7 @@ def test_entropic_beats_euclidean_in_10_000_dimensions():
     assert entropic < euclidean / 3
 
 
+@pytest.mark.slow
 def test_a_users_mirror_map():
     cube = geo.from_mirror_map(
         lambda x: jax.scipy.special.logit(x) / 4, lambda z: jax.nn.sigmoid(4 * z)

@@ -19,12 +19,14 @@ def limit(hessian, std):
     return std**2 * np.trace(np.linalg.pinv(hessian, 1e-10)) / (2 * STEPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [1e-5, 1e-3, 1e-1])
 def test_a_quadratic_ends_near_the_limit(std):
     problem = ja.problems.cycle(30)
     assert median_gap(problem, std) < 2 * limit(jax.hessian(problem.value)(problem.x0), std)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [1e-3, 1e-1])
 def test_a_boundary_leaves_no_bias(std):
     problem = ja.problems.cycle(geometry=ja.geometry.simplex())
@@ -34,6 +36,7 @@ def test_a_boundary_leaves_no_bias(std):
     assert median_gap(problem, std) < 2 * limit(hessian, std)
 
 
+@pytest.mark.slow
 def test_a_nearly_separable_logistic_loss_is_not_overheated():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 10))
@@ -48,6 +51,7 @@ def test_a_noisy_lasso_has_exact_zeros():
     assert (noisy == 0).tolist() == (exact == 0).tolist() != [False] * 6
 
 
+@pytest.mark.slow
 def test_restarts_do_as_well_with_an_estimated_variance():
     problem = ja.problems.cycle(30)
 

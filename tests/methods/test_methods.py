@@ -162,6 +162,7 @@ def test_mu_equal_to_smoothness_solves_in_one_step():
         assert_allclose(ja.solve(problem, ja.mu_agd_plus(), steps=steps).x, 2)
 
 
+@pytest.mark.slow
 def test_rates_of_mu_agd_plus():
     spectrum = np.geomspace(0.01, 1, 20)
     problem = ja.problems.least_squares(np.diag(np.sqrt(20 * spectrum)), np.sqrt(20 * spectrum))

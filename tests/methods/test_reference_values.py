@@ -134,6 +134,7 @@ def test_noiseless_gaps(name):
     assert_allclose(result.gap[:, 0, 0], list(NOISELESS[name].values()), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "medians"), NOISY)
 def test_noisy_medians(method, medians):
     result = ja.sweep(

@@ -131,6 +131,7 @@ def test_spsa_is_unbiased_on_a_quadratic():
     assert_moments(drawn[..., 0], 1, (4 + 9 + 2) * np.eye(4))
 
 
+@pytest.mark.slow
 def test_spsa_needs_no_derivative():
     def black_box(x):
         return jax.pure_callback(lambda x: np.sum((x - 1) ** 2), x[0], x, vmap_method="sequential")

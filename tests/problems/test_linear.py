@@ -45,6 +45,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*[Ll]ine [Ss]earch")
 @pytest.mark.parametrize("name", MODELS)
 def test_sparse_and_dense_agree_with_scikit_learn(name):
@@ -93,6 +94,7 @@ def test_a_sparse_argument_of_jit():
     assert_allclose(gradient, (0.5 - (Y > 0)) @ X / 60)
 
 
+@pytest.mark.slow
 def test_raw_columns_converge_quickly():
     features, labels = datasets.load_breast_cancer(return_X_y=True)
     solution = ja.solve(ja.problems.logistic(features, labels, ridge=1 / 569), tol=1e-8)
@@ -114,6 +116,7 @@ def test_the_fit_does_not_depend_on_units(seed):
         assert_allclose(scaled * units, plain, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_sketch_sees_a_rare_column():
     A = np.column_stack([RNG.normal(size=(3000, 2)) @ [[1, 1], [0, 1e-3]], np.arange(3000) < 2])
     problem = ja.problems.logistic(sparse.csr_array(A), np.arange(3000) % 2, ridge=1e-9)

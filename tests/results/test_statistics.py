@@ -45,6 +45,7 @@ def test_best_is_chosen_on_one_half_and_reported_on_the_other(tuned):
         dataclasses.replace(tuned, values=tuned.values[:, :, ::-1]).best()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_ratio():
     rng = np.random.default_rng(0)
     shared, own = rng.chisquare(3, (2, 1000, 50))

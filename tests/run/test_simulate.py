@@ -88,6 +88,7 @@ def assert_same(left, right):
     assert_array_equal(left.gradient_calls, right.gradient_calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "smoothness", "noise", "region"),
     [

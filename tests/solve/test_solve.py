@@ -212,6 +212,7 @@ def test_implicit_gradients_match_finite_differences(name):
     assert outer(0.3)[1] == pytest.approx(float(expected), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_pytrees_of_mixed_dtypes_keep_them():
     x0 = {"w": np.zeros((2, 2), np.float32), "b": (0.0, [1, 2])}
     problem = ja.Problem(lambda x: sum(jnp.sum((leaf - 3) ** 2) for leaf in jax.tree.leaves(x)), x0)

@@ -52,6 +52,7 @@ def test_chunk_size_changes_nothing(result, chunk_size):
     assert_same(ja.sweep(CYCLE, METHODS, chunk_size=chunk_size, **SMALL), result)
 
 
+@pytest.mark.slow
 def test_accelerator_plan_makes_one_call_for_the_papers_methods(optimised, monkeypatch):
     """Unoptimised, the last bit of the noise depends on the plan."""
     problem = ja.problems.cycle(13)  # No other test has compiled this size.
