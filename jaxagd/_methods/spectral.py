@@ -103,7 +103,8 @@ def _with_least_distances(state: AdaptiveState, momentum: PyTree) -> AdaptiveSta
         size = tree.like(tree.root(jnp.mean((z + travel) ** 2)), share)
         return part._replace(distance=jnp.maximum(part.distance, share * size))
 
-    leaves = map(jax.tree.structure(state.z).flatten_up_to, (state.z, state.travel, momentum))
+    structure: Any = jax.tree.structure(state.z)
+    leaves = map(structure.flatten_up_to, (state.z, state.travel, momentum))
     return state._replace(parts=tuple(map(raised, state.parts, *leaves)))
 
 
