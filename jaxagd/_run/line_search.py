@@ -21,7 +21,7 @@ from jaxagd._run.step_size import (
 )
 from jaxagd.problems._problem import Problem
 
-# Chosen on the problems of benchmarks/solver.py, which checks them.
+# The problems of benchmarks/solver.py check these.
 _MAX_BACKTRACKS = 60
 _FIRST_GROWTH = 2.0
 # A step fits the quadratic model at a ratio of 1, and still descends up to 2. A mild excess only

@@ -14,7 +14,7 @@ from jaxagd._core.tree import PyTree
 from jaxagd._run.step_size import STEADY_GROWTH, Accepted, GradientFn, StepSizeRule, Trial
 from jaxagd.problems._problem import Problem
 
-# Chosen by hand. No benchmark tunes them, and tests/noise/test_memory.py checks that runs converge.
+# No benchmark checks these. tests/noise/test_memory.py checks that runs converge.
 _CUT = 0.5
 _SIGNIFICANCE = 3.0  # standard deviations
 _MOST_GROWTH = 100.0  # over the first step. Clipped gradients agree for ever on a flat loss.

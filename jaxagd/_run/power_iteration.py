@@ -14,7 +14,7 @@ from jaxagd._run.step_size import Accepted, GradientFn, StepSize, StepSizeRule, 
 from jaxagd.geometry import Geometry
 from jaxagd.problems._problem import Problem
 
-# Chosen on the development set of benchmarks/auto.py, whose runs with L unknown check them.
+# The runs of benchmarks/auto.py with L unknown check these.
 _FIRST_PROBES = 8
 _GROWTH = 1.25  # at one probe
 _CLEAR_SIGNAL = 100.0  # ‖g‖² over the variance

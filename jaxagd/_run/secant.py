@@ -22,7 +22,7 @@ from jaxagd._run.step_size import (
 from jaxagd.problems._preconditioners import Evaluation
 from jaxagd.problems._problem import Problem
 
-# Chosen on the fits of benchmarks/real_data.py, which checks them.
+# The fits of benchmarks/real_data.py check these.
 _FIRST_GROWTH = 2.0
 _MOST_CUT = 2.0
 _CUTS_ON_REFUSAL = (2.0, 9.0)

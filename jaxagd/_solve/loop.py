@@ -23,7 +23,7 @@ from jaxagd.problems._preconditioners import (
 )
 from jaxagd.problems._problem import GradientRounding, Problem
 
-# Chosen on benchmarks/solver.py and benchmarks/real_data.py, which check them.
+# The fits of benchmarks/real_data.py check these.
 _LONGEST_CHECK_INTERVAL = 20
 _FIRST_REFRESH = 2
 _REFRESH_GROWTH = (

@@ -22,7 +22,7 @@ from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key, key_type
 from jaxagd.problems._problem import Problem
 
-# These and the CPU's budget come from timing benchmarks/sweeps.py and benchmarks/first_calls.py.
+# benchmarks/sweeps.py and benchmarks/first_calls.py check these, and the CPU's budget.
 _LONGEST_BLOCK = 256
 _MOST_SHARED_WORK = 1e10  # bytes that one method touches: about a second
 _WORDS = np.zeros(2, np.uint32)
