@@ -94,6 +94,8 @@ def sweep_program(problem, method, record) -> tuple:
 
     def intercept(batch, _, planned, columns):
         assert planned.is_one_call
+        # An entry with a fixed noise model has no level without noise.
+        assert batch.zero is not None or isinstance(method, tuple)
         slots = np.zeros(planned.slots, np.int32)
         raise _PlannedError(
             lambda *a: accelerator.advance(*a, planned.blocks),

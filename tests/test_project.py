@@ -5,6 +5,7 @@ import graphlib
 import inspect
 import os
 import re
+import sys
 from pathlib import Path
 
 import examples
@@ -119,6 +120,7 @@ def test_examples_in_the_docs_print_and_draw_what_they_show(page):
         assert NUMBER.sub(" ", printed).split() == NUMBER.sub(" ", expected).split()
         numbers = [list(map(float, NUMBER.findall(text))) for text in (printed, expected)]
         assert numbers[0] == pytest.approx(numbers[1], rel=0.15)  # Machines round differently.
+    assert sys.modules["example"].ja is ja
     for name in re.findall(r'plot\("(.*?)"', "".join(cells)):
         assert Path(name).exists()
         assert f"images/{name})" in page.read_text(encoding="utf-8")
@@ -145,3 +147,4 @@ def test_notebooks(path):
     if notebook.metadata.get("downloads_a_model") and not os.environ.get("JAXAGD_TEST_DOWNLOADS"):
         pytest.skip("set JAXAGD_TEST_DOWNLOADS=1, with the bench extra, to fine-tune MiniLM")
     examples.run(cells)
+    assert sys.modules["example"].ja is ja
