@@ -9,15 +9,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import HERE, markdown, publish, seconds
+from common import FAMILY, HERE, markdown, publish, seconds
 
 import jaxagd as ja
 
 
 def _family(problem) -> dict[str, float]:
-    methods = {f"{m.__name__}{n}": m(n) for m in (ja.agd, ja.agd_plus) for n in range(3)}
-    methods |= {"GD": ja.gd(), "TO-AGD+": ja.to_agd_plus()}
-    first, *warm = (seconds(lambda: ja.sweep(problem, methods).values) for _ in range(8))
+    first, *warm = (seconds(lambda: ja.sweep(problem, FAMILY).values) for _ in range(8))
     return {"first call, s": first, "warm, s": float(np.median(warm))}
 
 

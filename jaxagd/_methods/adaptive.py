@@ -135,7 +135,7 @@ class Adaptive(Method):
         gains = jax.tree.map(lambda r, g, t: r * _inner(g, t), rates, gradient, state.travel)
         pairs = zip(state.parts, jax.tree.leaves(gains), strict=True)
         parts = tuple(part._replace(progress=part.progress + gain) for part, gain in pairs)
-        weight = _weight(state)
+        weight = jnp.sqrt(state.count.astype(state.clock.dtype)) * _mean_distance(state) ** 2
         total = state.total_weight + weight
         # The answer takes in z before it moves, so after a clamp or a mask has had its say.
         y = tree.mix(state.y, state.z, weight / total)
@@ -176,11 +176,6 @@ class Adaptive(Method):
 
 def _mean_distance(state: AdaptiveState) -> Array:
     return jnp.exp(jnp.log(_stacked(state, "distance")).mean())
-
-
-def _weight(state: AdaptiveState) -> Array:
-    """That of the last step in the average."""
-    return jnp.sqrt(state.count.astype(state.clock.dtype)) * _mean_distance(state) ** 2
 
 
 def _per_leaf(values: Any, state: AdaptiveState) -> PyTree:

@@ -104,8 +104,7 @@ class Auto(Method):
         y, momentum, average = tree.where(
             overshot, (fresh.y, fresh.momentum, fresh.average), (y, momentum, average)
         )
-        momentum = momentum._replace(gain=jnp.minimum(momentum.gain, gain))
-        return AutoState(y, momentum, average, scales, steps)
+        return self.with_gain_at_most(AutoState(y, momentum, average, scales, steps), gain)
 
     def without_noise(self) -> Method:
         return RestartedMomentum()

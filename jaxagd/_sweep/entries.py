@@ -47,12 +47,13 @@ class Entries(NamedTuple):
             members = family.members if isinstance(family, Grid) else [family]
             for method in members:
                 prepare.check_method(f"methods[{name!r}]", method, problem, steps)
+            names = [name]
             if isinstance(family, Grid):
-                settings = map(_as_json, family.settings)
-                grids[name] = dict(zip(family.labels(name), settings, strict=True))
+                names = family.labels(name)
+                grids[name] = dict(zip(names, map(_as_json, family.settings), strict=True))
             if not any(source is known for known in sources):
                 sources.append(source)
-            labels += family.labels(name) if isinstance(family, Grid) else [name]
+            labels += names
             methods += members
             rows += [next(i for i, known in enumerate(sources) if known is source)] * len(members)
         for label, count in collections.Counter(labels).items():

@@ -103,7 +103,10 @@ def of_methods(work: Work) -> list[dict[str, Any]]:
     entries = work.entries
     noises = {row: _of_own_noise(work, row) for row in set(entries.rows) - {0}}
     described = zip(entries.labels, entries.methods, entries.rows, strict=True)
-    return [_of_method(label, m, work) | {"noise": noises.get(row)} for label, m, row in described]
+    return [
+        _of_method(label, method, row, work) | {"noise": noises.get(row)}
+        for label, method, row in described
+    ]
 
 
 def _of_own_noise(work: Work, row: int) -> dict[str, Any]:
@@ -115,10 +118,9 @@ def _of_own_noise(work: Work, row: int) -> dict[str, Any]:
     }
 
 
-def _of_method(label: str, method: Method, work: Work) -> dict[str, Any]:
-    problem, row = work.problem, work.entries.rows[work.entries.labels.index(label)]
-    noises = (n for n in work.entries.noises[row] if not is_exact(n, problem))
-    adapted = [method.adapted_to_noise(noise, problem) for noise in noises]
+def _of_method(label: str, method: Method, row: int, work: Work) -> dict[str, Any]:
+    noises = (n for n in work.entries.noises[row] if not is_exact(n, work.problem))
+    adapted = [method.adapted_to_noise(noise, work.problem) for noise in noises]
     # Preparing the method would move the numbers that it captures out of the traced program.
     cast = tree.cast_numbers(method, tree.dtype(work.problem.x0))
     runner = Runner(with_array_constants(work.problem), cast, None, np.int32(work.steps))

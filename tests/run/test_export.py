@@ -2,26 +2,16 @@
 
 import re
 
+import every_part
 import jax
 import numpy as np
 import pytest
+from every_part import METHODS
 from helpers import GEOMETRIES, regression
 
 import jaxagd as ja
 
-METHODS = {
-    "gd": ja.gd(),
-    "agd": ja.agd(1),
-    "axgd": ja.axgd(2),
-    "agd_plus": ja.agd_plus(2),
-    "to_agd_plus": ja.to_agd_plus(),
-    "ac_sa": ja.ac_sa(),
-    "mu_agd_plus": ja.mu_agd_plus(2),
-    "auto": ja.auto(),
-}
-REGIONS = {name: pair[0] for name, pair in GEOMETRIES.items()} | {
-    "entropic": ja.geometry.entropic_simplex()
-}
+REGIONS = {name: every_part.REGIONS[name] for name in (*GEOMETRIES, "entropic")}
 X, Y = (np.float32(part) for part in regression(0, rows=200))
 
 

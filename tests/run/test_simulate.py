@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_part import METHODS, NOISES, REGIONS
+from every_part import METHODS, NOISES, REGIONS, X, Y
 from helpers import (
     as_on_an_accelerator,
     compilations,
     quick,
-    regression,
     sorted_simplex_projection,
 )
 from hypothesis import given, strategies
@@ -20,7 +19,6 @@ from jaxagd._methods.to_agd_plus import weighted_noise
 from jaxagd._run import scan
 from jaxagd.geometry import _pivot
 
-X, Y = regression(0)
 # Every method, geometry and noise model is in at least one.
 CASES = [
     ("gd", "prox", "oracle"),
