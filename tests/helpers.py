@@ -21,6 +21,14 @@ quick = settings(max_examples=12, deadline=None, derandomize=True, database=None
 seeds = strategies.integers(0, 2**31)
 
 
+def slow_except(cases, *quick_cases):
+    """Parameters of which `make test` runs a few, and `make check` the rest."""
+    assert all(case in cases for case in quick_cases)
+    return [
+        pytest.param(case, marks=[] if case in quick_cases else pytest.mark.slow) for case in cases
+    ]
+
+
 def data_file(name):
     if not _DATA_DIR or not (_DATA_DIR / name).is_file():
         pytest.skip(f"set JAXAGD_DATA_DIR to a directory that holds {name}")

@@ -62,11 +62,18 @@ def _problem(region):
     return ja.problems.least_squares(X, Y, geometry=REGIONS[region])
 
 
+def _listed(names):
+    *others, last = (_NAMES.get(name, name) for name in names)
+    return f"{', '.join(others)} and {last}"
+
+
 def _table(rows, columns, mark):
     """Columns with the same marks are shown as one."""
     groups = {}
     for column in columns:
         groups.setdefault(tuple(mark(row, column) for row in rows), []).append(column)
+    if list(groups) == [("✓",) * len(rows)]:
+        return f"Each of {_listed(rows)} passes with each of {_listed(columns)}."
     titles = [", ".join(_NAMES.get(name, name) for name in group) for group in groups.values()]
     lines = [["", *titles], ["---"] * (1 + len(groups))]
     lines += [[_NAMES.get(row, row), *marks] for row, *marks in zip(rows, *groups, strict=True)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import GEOMETRIES, regression
+from helpers import GEOMETRIES, regression, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -55,7 +55,7 @@ def test_it_is_the_method_that_solve_runs():
     assert_allclose(weights, ja.solve(problem, ja.adaptive(), steps=25).x, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["box", "simplex", "l1_penalty"])
+@pytest.mark.parametrize("name", slow_except(["box", "simplex", "l1_penalty"], "simplex"))
 def test_a_geometry_keeps_its_own_minimiser(name):
     geometry = GEOMETRIES[name][0]
     problem = ja.problems.least_squares(X, Y, geometry=geometry)

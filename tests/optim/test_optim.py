@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from helpers import GEOMETRIES, ROOT, Scripted, regression
+from helpers import GEOMETRIES, ROOT, Scripted, regression, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -35,7 +35,7 @@ CASES = {
 }
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=slow_except(CASES, "agd_plus", "no rate"))
 def case(request):
     return CASES[request.param]
 
@@ -54,13 +54,18 @@ def gradient(params):
 
 
 def train(optimizer, params, state=None, steps=200, gradient=gradient):
-    def step(carry, _):
+    return advance(optimizer, gradient, (params, state or optimizer.init(params)), steps)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def advance(optimizer, gradient, carry, steps):
+    def step(_, carry):
         updates, state = optimizer.update(
             gradient(carry[0]), carry[1], carry[0], value=0, unknown=1
         )
-        return (optax.apply_updates(carry[0], updates), state), None
+        return optax.apply_updates(carry[0], updates), state
 
-    return jax.lax.scan(step, (params, state or optimizer.init(params)), length=steps)[0]
+    return jax.lax.fori_loop(0, steps, step, carry)
 
 
 def assert_solved(params, state, atol=0.02):
@@ -170,7 +175,8 @@ def test_warm_up_from_zero(make):
 
 @pytest.mark.parametrize("count", [46_339, 2**31 - 3])
 def test_counters_do_not_overflow(make, count):
-    params, state = train(make(0.5), start())
+    optimizer = make(0.5)
+    params, state = train(optimizer, start())
 
     def jump(path, leaf):
         return (
@@ -179,7 +185,7 @@ def test_counters_do_not_overflow(make, count):
             else leaf
         )
 
-    params, state = train(make(0.5), params, jax.tree.map_with_path(jump, state), steps=8)
+    params, state = train(optimizer, params, jax.tree.map_with_path(jump, state), steps=8)
     assert state.count == min(count + 8, 2**31 - 1)
     assert_solved(params, state)
 
@@ -253,7 +259,7 @@ def test_equinox(make):
     assert model_loss(eqx.combine(optim.eval_params(state, params), rest)) < 1e-2
 
 
-@pytest.mark.parametrize("geometry", ["euclidean", "simplex", "l1_penalty"])
+@pytest.mark.parametrize("geometry", slow_except(["euclidean", "simplex", "l1_penalty"], "simplex"))
 @pytest.mark.parametrize("name", ["agd_plus", "agd", "axgd", "to_agd_plus", "mu_agd_plus", "auto"])
 def test_agrees_with_solve_from_a_far_start(name, geometry):
     X, y = regression(0)

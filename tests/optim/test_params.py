@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx, serialization
+from helpers import slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -54,8 +55,9 @@ def test_a_clip_after_ours_and_weights_loaded_later(make):
         assert (optim.eval_params(state, params) > 0).all()
 
 
-@each
-def test_nothing_moves_at_rate_zero(make):
+@pytest.mark.parametrize("name", slow_except(OPTIMIZERS, "agd_plus", "no rate"))
+def test_nothing_moves_at_rate_zero(name):
+    make = OPTIMIZERS[name]
     optimizer = make(lambda count: jnp.where(count < 10, 0.01, 0.0))
     train = trainer(optimizer)
     before = train(START, optimizer.init(START), 10)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import data_file
+from helpers import data_file, slow_except
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -78,9 +78,17 @@ def test_weights_that_are_pruned_midway_stay_zero(spectral):
         return jnp.where(is_kept | (step < 500), params, 0)
 
     found = train(ja.optim.auto(spectral=spectral), edit=prune)
-    # Orthogonalising mixes the gradients of the pruned weights into the others' steps.
-    assert_allclose(found, TRUTH * is_kept, atol=0.25 if spectral else 0.05)
+    assert_allclose(found, TRUTH * is_kept, atol=0.05)
     assert_array_equal(found[~is_kept], 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spectral", [False, True])
+def test_a_pruned_row_grows_back_once_it_is_let_go(spectral):
+    def prune(params, step):
+        return jnp.where((step > 300) & (step < 600), params.at[0].set(0), params)
+
+    assert_allclose(train(ja.optim.auto(spectral=spectral), edit=prune), TRUTH, atol=0.1)
 
 
 @pytest.mark.slow
@@ -91,7 +99,7 @@ def test_a_clamp_after_each_step(optimizer):
     assert_allclose(found, np.maximum(TRUTH, 0), atol=0.1)
 
 
-@pytest.mark.parametrize("spectral", [False, True])
+@pytest.mark.parametrize("spectral", slow_except([False, True], True))
 def test_the_layout_of_a_kernel_makes_no_difference(spectral):
     optimizer, start = ja.optim.auto(weight_decay=0.1, spectral=spectral), np.zeros((6, 3))
     usual = train(optimizer, start=start, steps=90)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import GEOMETRIES, quick, regression, seeds
+from helpers import GEOMETRIES, quick, regression, seeds, slow_except
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import special
@@ -58,7 +58,7 @@ def pathwise_slack(method, geometry, seed, std, loss=ja.problems.least_squares):
     return np.min(bound - (values - problem.value(best)))
 
 
-@pytest.mark.parametrize("name", ALL_GEOMETRIES)
+@pytest.mark.parametrize("name", slow_except(ALL_GEOMETRIES, "l1_ball", "entropic"))
 @quick
 @given(seeds)
 def test_noiseless_and_pathwise_bounds_hold_at_every_step(name, seed):

@@ -19,7 +19,11 @@ def quadratic(x, curvature, pull):
 
 @pytest.mark.parametrize(
     ("size", "least", "dtype", "lower"),
-    [(50, 1e-20, "float64", None), (50, 1e-6, "float32", -np.inf), (1100, 1e-6, "float64", 0.0)],
+    [
+        (50, 1e-20, "float64", None),
+        (50, 1e-6, "float32", -np.inf),
+        pytest.param(1100, 1e-6, "float64", 0.0, marks=pytest.mark.slow),
+    ],
 )
 def test_ill_conditioning_drops_no_direction(size, least, dtype, lower):
     curvature, signs = (

@@ -10,6 +10,7 @@ from helpers import (
     quick,
     regression,
     seeds,
+    slow_except,
 )
 from hypothesis import given
 from numpy.testing import assert_allclose
@@ -66,7 +67,7 @@ def test_real_data_against_scikit_learn_and_scipy(name):
     assert problem.optimal_value == pytest.approx(expected, abs=1e-10)
 
 
-@pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.parametrize("name", slow_except(GEOMETRIES, "euclidean", "simplex", "l1_penalty"))
 @quick
 @given(seeds)
 def test_certificate_is_never_below_the_gap(name, seed):
@@ -84,7 +85,9 @@ def test_certificate_is_never_below_the_gap(name, seed):
         assert not ridge or solution.certificate < 1e-9
 
 
-@pytest.mark.parametrize("name", ["box", "l2_ball", "simplex", "l1_penalty", "prox"])
+@pytest.mark.parametrize(
+    "name", slow_except(["box", "l2_ball", "simplex", "l1_penalty", "prox"], "box")
+)
 def test_logistic_optimum_is_within_the_certificate(name):
     problem = ja.problems.logistic(X, Y > 0, ridge=0.01, geometry=GEOMETRIES[name][0])
     solution = ja.solve(problem, tol=1e-12)
@@ -93,9 +96,10 @@ def test_logistic_optimum_is_within_the_certificate(name):
 
 
 @pytest.mark.parametrize(
-    "method", [ja.auto(), ja.gd(), ja.agd(), ja.axgd(), ja.agd_plus(2), ja.ac_sa()]
+    "name", slow_except(["auto", "gd", "agd", "axgd", "agd_plus", "ac_sa"], "auto", "axgd")
 )
-def test_backtracking_and_exact_zeros_for_every_method(method):
+def test_backtracking_and_exact_zeros_for_every_method(name):
+    method = ja.agd_plus(2) if name == "agd_plus" else getattr(ja, name)()
     expected = scikit(linear_model.Lasso(0.5))(X, Y)
     problem = without_constants(
         ja.problems.least_squares(X, Y, geometry=ja.geometry.l1_penalty(0.5))
@@ -200,7 +204,7 @@ IMPLICIT = {
 }
 
 
-@pytest.mark.parametrize("name", IMPLICIT)
+@pytest.mark.parametrize("name", slow_except(IMPLICIT, "data", "lasso", "closure"))
 def test_implicit_gradients_match_finite_differences(name):
     @jax.jit
     @jax.value_and_grad

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ROOT, regression
+from helpers import ROOT, regression, slow_except
 from numpy.testing import assert_allclose, assert_array_equal
 from released_program import Scaled
 
@@ -114,7 +114,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("name", slow_except(CHANGES, "a rate inside optax", "a metric"))
 @pytest.mark.parametrize("jax_version", [jax.__version__, "another"])
 def test_what_is_held_or_captured_is_compared(name, jax_version, monkeypatch):
     first = run("c", noise_levels=[1], **CHANGES[name](1.0))

@@ -75,6 +75,7 @@ def test_refusals(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_agnes_and_auto_survive_multiplicative_noise():
     methods = {"AGD": ja.agd(), "AGNES": ja.agnes(), "auto": ja.auto()}
     options = {"noise": ja.noise.multiplicative, "noise_levels": [1, 4], "runs": 8, "steps": 2000}
