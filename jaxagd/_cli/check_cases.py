@@ -19,7 +19,7 @@ from jaxagd._solve.solve import solve
 from jaxagd._sweep.sweep import sweep
 from jaxagd.problems._problem import Problem
 
-_LEVELS = (1e-3, 1e-2, 1e-1)
+_LEVELS, _SIMPLEX_LEVELS = (1e-3, 1e-2, 1e-1), (0.1, 0.3, 1.0)
 
 
 class Case(NamedTuple):
@@ -41,11 +41,13 @@ def cases(runs: int, steps: int) -> dict[str, Case]:
 
     return {
         "AGD+ on the cycle": Case(
-            gaps(cycle, agd_plus(2)), _optax_sweep(cycle, jnp.asarray, runs, steps)
+            gaps(cycle, agd_plus(2)), _optax_sweep(cycle, jnp.asarray, _LEVELS, runs, steps)
         ),
         "AGD+ on the simplex": Case(
-            gaps(simplex, agd_plus(2), levels=(0.1, 0.3, 1.0)),
-            _optax_sweep(simplex, optax.projections.projection_simplex, runs, steps),
+            gaps(simplex, agd_plus(2), levels=_SIMPLEX_LEVELS),
+            _optax_sweep(
+                simplex, optax.projections.projection_simplex, _SIMPLEX_LEVELS, runs, steps
+            ),
         ),
         "GD, AGD and AGD+ together": Case(gaps(cycle, gd(), agd(), agd_plus(1))),
         "auto on shuffled batches": Case(
@@ -56,7 +58,9 @@ def cases(runs: int, steps: int) -> dict[str, Case]:
     }
 
 
-def _optax_sweep(problem: Problem, project: Callable, runs: int, steps: int) -> Callable[[], Array]:
+def _optax_sweep(
+    problem: Problem, project: Callable, levels: tuple, runs: int, steps: int
+) -> Callable[[], Array]:
     """Nesterov SGD under as much noise, as one would write it by hand."""
     optimizer = optax.sgd(1 / problem.smoothness, momentum=0.9, nesterov=True)
 
@@ -70,7 +74,7 @@ def _optax_sweep(problem: Problem, project: Callable, runs: int, steps: int) -> 
         return problem.value(jax.lax.scan(step, start, jnp.arange(steps))[0][0])
 
     batched = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
-    return functools.partial(batched, jnp.array(_LEVELS), jax.random.split(jax.random.key(0), runs))
+    return functools.partial(batched, jnp.array(levels), jax.random.split(jax.random.key(0), runs))
 
 
 @functools.partial(jax.jit, static_argnums=1)

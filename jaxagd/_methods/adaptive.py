@@ -197,7 +197,7 @@ def _unrotated(state: AdaptiveState) -> AdaptiveState:
         if part.basis is not None:
             mean = tree.like((part.floor / _FLOOR_UNIT) ** 2, variances[i])
             variances[i] = jnp.where(part.basis.is_rotated, mean, variances[i])
-            parts[i] = part._replace(basis=part.basis.reset())
+            parts[i] = part._replace(basis=part.basis.marked_unrotated())
     return state._replace(parts=tuple(parts), variance=_per_leaf(variances, state))
 
 

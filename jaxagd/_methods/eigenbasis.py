@@ -2,7 +2,7 @@
 
 That version scaled a kernel's gradient in the eigenbasis of its leading axes, so its result
 depended on how the kernel was stored. Checkpoint libraries restore a state into the layout that
-`init` gives, so the field stays. It holds the identity.
+`init` gives, so the field stays.
 """
 
 import math
@@ -30,6 +30,6 @@ class Basis(NamedTuple):
     def is_rotated(self) -> Array:
         return jnp.any(jnp.diagonal(self.vectors) != 1)
 
-    def reset(self) -> "Basis":
-        identity = jnp.eye(len(self.vectors), dtype=self.vectors.dtype)
-        return Basis(jnp.zeros_like(self.covariance), identity)
+    def marked_unrotated(self) -> "Basis":
+        """Only the diagonal is ever read, so only that is written."""
+        return self._replace(vectors=jnp.fill_diagonal(self.vectors, 1, inplace=False))

@@ -66,20 +66,20 @@ class Spectral(Method):
             return state
         inner, gradient, direction = self.inner.observed(state.inner, gradient, setting)
 
-        def with_momentum(plain: Array, old: Array | None) -> Array | None:
-            return None if old is None else _MOMENTUM * old + plain
+        def with_momentum(plain: Array, old: Array | None, is_pruned: Array) -> Array | None:
+            return None if old is None else jnp.where(is_pruned, 0, _MOMENTUM * old + plain)
 
-        def step(plain: Array, momentum: Array | None, variance: Array) -> Array:
+        def step(plain: Array, momentum: Array | None, variance: Array, is_pruned: Array) -> Array:
             if momentum is None:
                 return plain
-            ahead = plain + _MOMENTUM * momentum
-            # An entry that has never had a gradient, such as a pruned one, stays where it is.
-            return jnp.where(
-                variance == 0, 0, with_automatic_sharding(orthogonalised, ahead, like=ahead)
-            )
+            ahead = jnp.where(is_pruned, 0, plain + _MOMENTUM * momentum)
+            mixed = with_automatic_sharding(orthogonalised, ahead, like=ahead)
+            # Where no gradient has ever come, as under a mask, the plain step is zero.
+            return jnp.where(is_pruned | (variance == 0), plain, mixed)
 
-        momentum = jax.tree.map(with_momentum, direction, state.momentum)
-        direction = jax.tree.map(step, direction, momentum, inner.variance)
+        pruned = jax.tree.map(_is_pruned, state.inner.y, state.inner.z, state.inner.variance)
+        momentum = jax.tree.map(with_momentum, direction, state.momentum, pruned)
+        direction = jax.tree.map(step, direction, momentum, inner.variance, pruned)
         inner = _with_least_distances(inner, momentum)
         return SpectralState(self.inner.moved(inner, x, gradient, direction, setting), momentum)
 
@@ -88,6 +88,11 @@ class Spectral(Method):
 
     def weight(self, state: SpectralState, setting: Setting) -> Array:
         return self.inner.weight(state.inner, setting)
+
+
+def _is_pruned(y: Array, z: Array, variance: Array) -> Array:
+    """The gradient of such an entry never fades, so it must not be mixed into the others' steps."""
+    return (y == 0) & (z == 0) & (variance > 0)
 
 
 def _with_least_distances(state: AdaptiveState, momentum: PyTree) -> AdaptiveState:

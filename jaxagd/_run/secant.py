@@ -25,7 +25,7 @@ from jaxagd.problems._problem import Problem
 # The fits of benchmarks/real_data.py check these.
 _FIRST_GROWTH = 2.0
 _MOST_CUT = 2.0
-_CUTS_ON_REFUSAL = (2.0, 9.0)
+_LEAST_CUT_ON_REFUSAL, _MOST_CUT_ON_REFUSAL = 2.0, 9.0
 
 
 class SecantState(NamedTuple):
@@ -53,7 +53,7 @@ class SecantState(NamedTuple):
         growth = jnp.where(ratio > 1, STEADY_GROWTH, self.growth)
         cut = jnp.where(
             refused & (ratio > 1),
-            jnp.clip(ratio, *_CUTS_ON_REFUSAL),
+            jnp.clip(ratio, _LEAST_CUT_ON_REFUSAL, _MOST_CUT_ON_REFUSAL),
             jnp.clip(ratio, jnp.where(refused, STEADY_GROWTH, 1 / growth), _MOST_CUT),
         )
         value = jnp.minimum(self.value / cut, 1 / jnp.finfo(cut.dtype).eps)

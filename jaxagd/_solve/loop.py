@@ -25,7 +25,7 @@ from jaxagd.problems._problem import GradientRounding, Problem
 
 # The fits of benchmarks/real_data.py check these.
 _LONGEST_CHECK_INTERVAL = 20
-_FIRST_REFRESH = 2
+_REFRESH_DELAY = 2
 _REFRESH_GROWTH = (
     1.6  # Each new preconditioner restarts the momentum, so they come ever more rarely.
 )
@@ -170,7 +170,7 @@ def _refreshed(runner: Runner, key: Array, old: Loop, is_due: Array) -> Loop:
         preconditioner = preconditioner_at(runner.problem, x)
         state = _inner(runner, preconditioner).init(key, preconditioner.start(x))
         grown = jnp.minimum(_REFRESH_GROWTH * old.steps.astype(jnp.float32), 2**30)
-        later = jnp.maximum(grown.astype(jnp.int32), old.steps) + _FIRST_REFRESH
+        later = jnp.maximum(grown.astype(jnp.int32), old.steps) + _REFRESH_DELAY
         size = jnp.where(old.steps == 0, preconditioner.shortest() ** 2, old.first_step_size)
         return state._replace(extra_calls=old.state.extra_calls), preconditioner, later, size
 

@@ -24,6 +24,8 @@ from jaxagd.problems._problem import Problem
 
 # benchmarks/sweeps.py and benchmarks/first_calls.py check these, and the CPU's budget.
 _LONGEST_BLOCK = 256
+_CACHE_BYTES, _NOISE_BLOCK_BYTES = 2**20, 2**21
+_WORK_PER_BYTE_OF_DATA = 8
 _MOST_SHARED_WORK = 1e10  # bytes that one method touches: about a second
 _WORDS = np.zeros(2, np.uint32)
 _STATE_COPIES = 6  # arrays like x that a step reads or writes, beside those of the gradient
@@ -97,7 +99,7 @@ def workers() -> int:
 def _budget() -> Budget:
     if not on_accelerator():
         memory = min(2**28, machine.memory() / (4 * machine.cores()))
-        return Budget(cache=2**20, memory=memory, noise_block=2**21, span=4e9)
+        return Budget(_CACHE_BYTES, memory, _NOISE_BLOCK_BYTES, span=4e9)
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
     return Budget(cache=math.inf, memory=limit / 4, noise_block=0, span=1e12)
 
@@ -154,7 +156,7 @@ def _chunk(demand: Demand, size: Footprint, held: int, budget: Budget) -> int:
         return int(min(demand.chunk, demand.runs, most))
     parallel = jax.process_count() * (1 if size.data > budget.cache else workers())
     # Data that every step streams is best shared by many runs, in one wide matrix product.
-    fast = max(budget.cache, 8 * size.data) / size.step
+    fast = max(budget.cache, _WORK_PER_BYTE_OF_DATA * size.data) / size.step
     fits = budget.memory / (size.step + held)
     most = jax.local_device_count() * max(
         1, int(min(fast, fits, demand.most_lanes) / demand.variants)
