@@ -66,7 +66,7 @@ def main() -> None:
     panels = {
         "Sweep, warm: time ÷ vmapped optax": _sweeps("warm"),
         "Sweep, first call: time ÷ vmapped optax": _sweeps("first"),
-        "Train, untuned: held-out loss ÷ tuned AdamW": _training(),
+        "Train, untuned: test loss ÷ tuned AdamW": _training(),
         "Solve, float64: time ÷ scikit-learn or skglm": _solves(),
     }
     figure = Figure(figsize=(11, 7.5), layout="constrained")

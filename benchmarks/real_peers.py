@@ -64,24 +64,24 @@ def trainer(task: Task, peer: str) -> Trainer:
 
 def _tuned(run: Trainer, first: float) -> tuple[float, float]:
     """The rate that beats both its neighbours on the first seed, and its loss."""
-    losses = {0: run.held_out_loss(0, first, 0.0)}
+    losses = {0: run.test_loss(0, first, 0.0)}
     while True:
         best = min(losses, key=losses.get)
         untried = [place for place in (best + 1, best - 1) if place not in losses]
         if not untried:
             return first * _RATE_FACTOR**best, losses[best]
-        losses[untried[0]] = run.held_out_loss(0, first * _RATE_FACTOR ** untried[0], 0.0)
+        losses[untried[0]] = run.test_loss(0, first * _RATE_FACTOR ** untried[0], 0.0)
 
 
 def _measured(name: str, peer: str) -> dict:
     run = trainer(TASKS[name], peer)
     if peer == "Prodigy":
-        rate, first = 1.0, run.held_out_loss(0, 1.0, 0.0)
+        rate, first = 1.0, run.test_loss(0, 1.0, 0.0)
     else:
         rate, first = _tuned(run, 10**-3.5 if "whole" in name else 1e-2)
-    found = {"rate": rate, "0.0": [first, *(run.held_out_loss(s, rate, 0.0) for s in SEEDS[1:])]}
+    found = {"rate": rate, "0.0": [first, *(run.test_loss(s, rate, 0.0) for s in SEEDS[1:])]}
     if peer in ("AdamW", "Muon"):
-        found["0.1"] = [run.held_out_loss(seed, rate, DECAYS[1]) for seed in SEEDS]
+        found["0.1"] = [run.test_loss(seed, rate, DECAYS[1]) for seed in SEEDS]
     return found
 
 

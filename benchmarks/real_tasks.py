@@ -27,7 +27,7 @@ _STATISTICS_BATCHES = 30
 
 class Data(NamedTuple):
     train: tuple[np.ndarray, np.ndarray]
-    held_out: tuple[np.ndarray, np.ndarray]
+    test: tuple[np.ndarray, np.ndarray]
     vocabulary: np.ndarray | None = None
 
 
@@ -38,12 +38,12 @@ class Task(NamedTuple):
     steps: int
     batch: int
     is_from_scratch: bool
-    is_set_aside: bool = False
+    held_out: bool = False
 
 
-def _split(inputs, targets, held_out: int, vocabulary=None) -> Data:
+def _split(inputs, targets, test_rows: int, vocabulary=None) -> Data:
     order = np.random.default_rng(0).permutation(len(targets))
-    parts = ((inputs[rows], np.int32(targets[rows])) for rows in np.split(order, [-held_out]))
+    parts = ((inputs[rows], np.int32(targets[rows])) for rows in np.split(order, [-test_rows]))
     return Data(*parts, vocabulary)
 
 
@@ -83,11 +83,11 @@ def next_bytes(pattern: str) -> Data:
 
 
 @functools.cache
-def signals(file: str, shape: tuple[int, ...], held_out: int) -> Data:
+def signals(file: str, shape: tuple[int, ...], test_rows: int) -> Data:
     X, y = table(file)[:2]
     X = np.pad(X, [(0, 0), (0, np.prod(shape) - X.shape[1])])
     labels = np.unique(y, return_inverse=True)[1]
-    return _split(np.float32(X / X.std()).reshape(-1, *shape), labels, held_out)
+    return _split(np.float32(X / X.std()).reshape(-1, *shape), labels, test_rows)
 
 
 def _classes(data: Data) -> int:
@@ -164,7 +164,7 @@ class Trainer:
         rows = order[:wanted].reshape(count, self.task.batch)
         return [tuple(part[index] for part in self.data.train) for index in rows]
 
-    def held_out_loss(self, seed: int, *settings: float) -> float:
+    def test_loss(self, seed: int, *settings: float) -> float:
         """For every optimizer, BatchNorm's statistics are taken anew at the final weights."""
         params, rest, _ = self.model(seed)
         state, statistics = jax.jit(self.make(*settings).init)(params), None
@@ -174,6 +174,6 @@ class Trainer:
         weights = jax.jit(self.answer)(state, params)
         for batch in self.batches(seed + 1, 0 if statistics is None else _STATISTICS_BATCHES):
             rest = self.loss(weights, rest, *batch, True)[1]
-        chunks = (part.reshape(-1, _EVALUATED_ROWS, *part.shape[1:]) for part in self.data.held_out)
+        chunks = (part.reshape(-1, _EVALUATED_ROWS, *part.shape[1:]) for part in self.data.test)
         losses = [self.loss(weights, rest, *chunk, False)[0] for chunk in zip(*chunks, strict=True)]
         return float(np.nan_to_num(np.mean(losses), nan=np.inf))

@@ -1,4 +1,4 @@
-"""`optim.auto()`, untuned, beside tuned peers on real models: held-out loss, and a step's time."""
+"""`optim.auto()`, untuned, beside tuned peers on real models: test loss, and a step's time."""
 
 import sys
 
@@ -29,7 +29,7 @@ def trainer(task: Task, name: str) -> Trainer:
 
 def _losses(task: Task, name: str, decays: tuple = DECAYS) -> dict[str, list[float]]:
     run = trainer(task, name)
-    return {str(decay): [run.held_out_loss(seed, decay) for seed in SEEDS] for decay in decays}
+    return {str(decay): [run.test_loss(seed, decay) for seed in SEEDS] for decay in decays}
 
 
 def _ours(title: str) -> dict[str, dict]:
@@ -51,9 +51,9 @@ def losses() -> None:
     results = {title: peers[title] | _ours(title) for title in TASKS}
     save_json("real_training", results)
     rows = []
-    for heading, is_set_aside in (("Development tasks", False), ("Set-aside tasks", True)):
+    for heading, held_out in (("Development tasks", False), ("Held-out tasks", True)):
         rows.append([f"**{heading}**", *[""] * (1 + len(COLUMNS))])
-        for title in (title for title in TASKS if TASKS[title].is_set_aside == is_set_aside):
+        for title in (title for title in TASKS if TASKS[title].held_out == held_out):
             for decay in DECAYS:
                 cells = (_cell(results[title].get(name, {}).get(str(decay))) for name in COLUMNS)
                 rows.append(["" if decay else title, f"{decay:g}", *cells])
@@ -82,7 +82,7 @@ def _ten_steps(run: Trainer, *settings: float):
 
 def times() -> None:
     rows = []
-    for title, task in ((title, task) for title, task in TASKS.items() if not task.is_set_aside):
+    for title, task in ((title, task) for title, task in TASKS.items() if not task.held_out):
         pairs = {"auto": "AdamW"} | ({"spectral": "Muon"} if task.is_from_scratch else {})
         for name, peer in pairs.items():
             ours = _ten_steps(trainer(task, name), 0.1)
