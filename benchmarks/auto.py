@@ -112,18 +112,18 @@ def multiplicative() -> None:
     )
 
 
-def vanishing() -> None:
+def vanishing_cases():
+    """The labels of each case, its problem and its noise model."""
+
     def streaming(key, x, curvatures):
         row = jax.random.normal(key, x.shape) * curvatures**0.5
         return row * (row @ (x - 1))
 
-    sgd = ja.grid(lambda rate: ja.from_optax(optax.sgd(rate)), rate=2.0 ** -np.arange(12))
     models = {
         "Streaming, L given": (ja.noise.oracle(streaming), 1.0),
         "Streaming, L unknown": (ja.noise.oracle(streaming), None),
         "SPSA, L unknown": (ja.noise.spsa(0.1), None),
     }
-    rows = []
     for name, (model, L) in models.items():
         for label, power in (("1", 0), ("1/i", 1), ("1/i²", 2)):
             problem = ja.Problem(
@@ -133,12 +133,17 @@ def vanishing() -> None:
                 smoothness=L,
                 optimal_value=0.0,
             )
-            entries = {"auto": (ja.auto(), model), "SGD": (sgd, model)}
-            gaps = (
-                ja.sweep(problem, entries, runs=48, steps=2000, record=[]).best().gap[:, 0, :, -1]
-            )
-            numbers = (np.median(gaps[0]), gaps[0].max(), np.median(gaps[1]))
-            rows.append([name, label, *(f"{max(gap, 1e-16):.0e}" for gap in numbers)])
+            yield (name, label), problem, model
+
+
+def vanishing() -> None:
+    sgd = ja.grid(lambda rate: ja.from_optax(optax.sgd(rate)), rate=2.0 ** -np.arange(12))
+    rows = []
+    for labels, problem, model in vanishing_cases():
+        entries = {"auto": (ja.auto(), model), "SGD": (sgd, model)}
+        gaps = ja.sweep(problem, entries, runs=48, steps=2000, record=[]).best().gap[:, 0, :, -1]
+        numbers = (np.median(gaps[0]), gaps[0].max(), np.median(gaps[1]))
+        rows.append([*labels, *(f"{max(gap, 1e-16):.0e}" for gap in numbers)])
     header = ["Noise", "Curvature", "auto", "Its worst run", "Tuned SGD"]
     publish("reference/auto-benchmarks.md", "vanishing", markdown(header, rows))
 

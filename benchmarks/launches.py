@@ -45,7 +45,7 @@ _H100 = {
 _NO_WORK = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
 
 
-def _compile(function, arguments) -> tuple[str, float]:
+def compiled(function, arguments) -> tuple[str, float]:
     """The optimised program's text, and the seconds that tracing and compiling took."""
     info = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = f'gpu_device_info {{ {info} }} platform_name: "CUDA"'
@@ -150,10 +150,10 @@ def rows() -> list[list[str]]:
     }
     table = []
     for name, (problem, project, methods) in cases.items():
-        text, theirs = _compile(*_optax_program(problem, project))
+        text, theirs = compiled(*_optax_program(problem, project))
         table.append([name, "optax Nesterov", f"{count(text)['launches'] / STEPS:.1f}", 0, 0, "1×"])
         for label, method in methods.items():
-            found = [_compile(*sweep_program(problem, method, r)) for r in ("all", "log")]
+            found = [compiled(*sweep_program(problem, method, r)) for r in ("all", "log")]
             counts = [count(text) for text, _ in found]
             launches = " / ".join(f"{c['launches'] / STEPS:.1f}" for c in counts)
             waits = [max(c[kind] for c in counts) for kind in ("open loops", "branches")]
@@ -169,7 +169,7 @@ def gallery_rows() -> list[list[str]]:
         problem, entries = gallery.up_to_the_sweep(page)[1].args
         by_noise = {id(noise): (method, noise) for method, noise in entries.values()}
         programs = (sweep_program(problem, entry, "log") for entry in by_noise.values())
-        counts = [count(_compile(*program)[0]) for program in programs]
+        counts = [count(compiled(*program)[0]) for program in programs]
         launches, *waits = (
             max(c[k] for c in counts) for k in ("launches", "open loops", "branches")
         )

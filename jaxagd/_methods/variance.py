@@ -10,8 +10,8 @@ from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
 from jaxagd.geometry import Geometry
 
-# Old probes fade, since the variance of a minibatch changes along the run. `benchmarks/auto.py
-# variance` checks the estimate.
+# Old probes fade, since the variance of a minibatch changes along the run. The number was set by
+# hand, and `benchmarks/constants.py auto` checks it.
 _MEMORY = 4
 
 

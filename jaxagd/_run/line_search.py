@@ -21,8 +21,8 @@ from jaxagd._run.step_size import (
 )
 from jaxagd.problems._problem import Problem
 
-# The problems of benchmarks/solver.py check these.
-_MAX_BACKTRACKS = 60
+_MAX_BACKTRACKS = 60  # It only ends the loop. Each one at least halves the step.
+# Set by hand. `benchmarks/constants.py line-search` checks them.
 _FIRST_GROWTH = 2.0
 # A step fits the quadratic model at a ratio of 1, and still descends up to 2. A mild excess only
 # shortens the next step, since under vmap one run's retry costs every run.

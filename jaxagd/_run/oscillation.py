@@ -14,10 +14,10 @@ from jaxagd._core.tree import PyTree
 from jaxagd._run.step_size import STEADY_GROWTH, Accepted, GradientFn, StepSizeRule, Trial
 from jaxagd.problems._problem import Problem
 
-# No benchmark checks these. tests/noise/test_memory.py checks that runs converge.
+# Set by hand. `benchmarks/constants.py oscillation` checks them.
 _CUT = 0.5
 _SIGNIFICANCE = 3.0  # standard deviations
-_MOST_GROWTH = 100.0  # over the first step. Clipped gradients agree for ever on a flat loss.
+_MOST_GROWTH = 100.0  # over the first step. At a boundary, the gradients agree for ever.
 
 
 class OscillationState(NamedTuple):

@@ -14,7 +14,7 @@ from jaxagd._run.step_size import Accepted, GradientFn, StepSize, StepSizeRule, 
 from jaxagd.geometry import Geometry
 from jaxagd.problems._problem import Problem
 
-# The runs of benchmarks/auto.py with L unknown check these.
+# Set by hand. `benchmarks/constants.py power-iteration` checks them.
 _FIRST_PROBES = 8
 _GROWTH = 1.25  # at one probe
 _CLEAR_SIGNAL = 100.0  # ‖g‖² over the variance

@@ -19,7 +19,8 @@ from jaxagd._run.record import Metrics, Reading, bytes_of, read, row
 from jaxagd._run.runner import Runner, RunState
 
 NO_STEP = np.iinfo(np.int32).max
-# These trade launches against compile time. benchmarks/launches.py measures both.
+# These were set by hand, to trade launches against compile time. `benchmarks/constants.py scan`
+# checks the launches, and benchmarks/launches.py gives the compile time.
 _LONGEST_BLOCK = 200
 _MOST_UNROLLED, _MOST_UNROLLED_WITH_PROBES = 4, 5
 _BLOCK_BYTES = 2**18  # of one run's stacked answers

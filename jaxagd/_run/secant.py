@@ -22,10 +22,9 @@ from jaxagd._run.step_size import (
 from jaxagd.problems._preconditioners import Evaluation
 from jaxagd.problems._problem import Problem
 
-# The fits of benchmarks/real_data.py check these.
+# Set by hand. `benchmarks/constants.py secant` checks them.
 _FIRST_GROWTH = 2.0
-_MOST_CUT = 2.0
-_LEAST_CUT_ON_REFUSAL, _MOST_CUT_ON_REFUSAL = 2.0, 9.0
+_LEAST_CUT_ON_REFUSAL, _MOST_CUT = 2.0, 9.0
 
 
 class SecantState(NamedTuple):
@@ -51,11 +50,8 @@ class SecantState(NamedTuple):
         refused = self.has_risen(new.loss) & ~still_falls
         # Where step·curvature is below 1, only momentum can go uphill, and the refusal drops it.
         growth = jnp.where(ratio > 1, STEADY_GROWTH, self.growth)
-        cut = jnp.where(
-            refused & (ratio > 1),
-            jnp.clip(ratio, _LEAST_CUT_ON_REFUSAL, _MOST_CUT_ON_REFUSAL),
-            jnp.clip(ratio, jnp.where(refused, STEADY_GROWTH, 1 / growth), _MOST_CUT),
-        )
+        on_refusal = jnp.where(ratio > 1, _LEAST_CUT_ON_REFUSAL, STEADY_GROWTH)
+        cut = jnp.clip(ratio, jnp.where(refused, on_refusal, 1 / growth), _MOST_CUT)
         value = jnp.minimum(self.value / cut, 1 / jnp.finfo(cut.dtype).eps)
         return SecantState(value, growth, tree.where(refused, old, new)), refused
 

@@ -15,7 +15,8 @@ from jaxagd._core.tree import PyTree
 from jaxagd.problems._problem import Problem
 
 GradientFn = Callable[[PyTree], PyTree]
-STEADY_GROWTH = 1.1  # once a step has been too long
+# Once a step has been too long. Set by hand; benchmarks/constants.py checks it with each rule.
+STEADY_GROWTH = 1.1
 
 
 class Trial(NamedTuple):

@@ -23,12 +23,9 @@ from jaxagd.problems._preconditioners import (
 )
 from jaxagd.problems._problem import GradientRounding, Problem
 
-# The fits of benchmarks/real_data.py check these.
-_LONGEST_CHECK_INTERVAL = 20
-_REFRESH_DELAY = 2
-_REFRESH_GROWTH = (
-    1.6  # Each new preconditioner restarts the momentum, so they come ever more rarely.
-)
+# Each new preconditioner restarts the momentum, so they come ever more rarely. The numbers were set
+# by hand, and `benchmarks/constants.py preconditioner` checks them.
+_REFRESH_GROWTH, _REFRESH_DELAY = 1.6, 2
 _NEVER = jnp.iinfo(jnp.int32).max
 
 
@@ -132,7 +129,7 @@ def run(runner: Runner, key: Array, tol: Array | None, loop: Loop) -> Loop:
             new = _run_until(last_step, runner, key, old, tol)
             return _vouched_for(runner, new) if checks_queries else new
         # A check costs a gradient, so checks thin out: the run overshoots by an eighth at most.
-        interval = jnp.clip(old.steps // 8, 1, _LONGEST_CHECK_INTERVAL)
+        interval = jnp.maximum(old.steps // 8, 1)
         if refreshes:
             interval = jnp.maximum(interval, jnp.minimum(old.steps + 1, 3))
         last_step = old.steps + jnp.minimum(interval, last_step - old.steps)

@@ -22,11 +22,13 @@ from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key, key_type
 from jaxagd.problems._problem import Problem
 
-# benchmarks/sweeps.py and benchmarks/first_calls.py check these, and the CPU's budget.
+# Set by hand, for a core with about 1 MiB of cache. `benchmarks/constants.py plan` checks them.
 _LONGEST_BLOCK = 256
 _CACHE_BYTES, _NOISE_BLOCK_BYTES = 2**20, 2**21
 _WORK_PER_BYTE_OF_DATA = 8
-_MOST_SHARED_WORK = 1e10  # bytes that one method touches: about a second
+# The bytes that a method touches in the second that a compile takes. benchmarks/first_calls.py
+# measures what sharing a program saves.
+_MOST_SHARED_WORK = 1e10
 _WORDS = np.zeros(2, np.uint32)
 _STATE_COPIES = 6  # arrays like x that a step reads or writes, beside those of the gradient
 

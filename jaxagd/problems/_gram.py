@@ -10,7 +10,7 @@ from jaxagd._core import devices
 from jaxagd._core.node import Node
 from jaxagd.problems._table import dot, times
 
-_PANEL_WIDTH = 16
+_PANEL_WIDTH = 16  # Set by hand. `benchmarks/constants.py gram` checks it.
 
 
 def _triangle(tall: np.ndarray) -> np.ndarray:

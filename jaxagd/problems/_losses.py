@@ -13,7 +13,9 @@ from jaxagd._core.node import Node, static
 from jaxagd._core.snapshot import Snapshot
 from jaxagd._core.tree import Scalar
 
-_LEAST_CURVATURE = 1e-3  # of the mean, so that flat rows leave the preconditioner invertible
+# A share of the mean, so that flat rows leave the preconditioner invertible. It was set by hand,
+# and `benchmarks/constants.py secant` checks it.
+_LEAST_CURVATURE = 1e-3
 
 
 class Loss(Node):

@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node, Opaque, static
 
-# The sparse fits of benchmarks/real_data.py check these.
+# Set by hand. `benchmarks/constants.py sparse` checks them.
 _WIDEST_SEGMENT = 8
 _DENSE_SPEED_UP = 25  # of a product of matrices over a gather, for each entry
 
