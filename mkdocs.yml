@@ -59,3 +59,4 @@ nav:
       - reference/sharp-edges.md
       - reference/formats.md
       - reference/architecture.md
+      - reference/constants.md

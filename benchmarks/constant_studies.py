@@ -142,11 +142,11 @@ def _sparse():
         X, y = real_data.table(name)
 
         def fit(ridge):
-            return ja.solve(ja.problems.logistic(X, y, ridge=ridge), steps=10).x
+            return ja.solve(ja.problems.logistic(X, y, ridge=ridge), steps=30).x
 
         return _compiled(jax.vmap(fit), np.geomspace(1e-4, 1, count))
 
-    return [functools.partial(fits, *case) for case in (("w8a", 1), ("mushrooms", 64))]
+    return [functools.partial(fits, *case) for case in (("w8a", 1), ("a9a", 100))]
 
 
 def _factorisations():

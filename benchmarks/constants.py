@@ -59,6 +59,12 @@ def _timed(case, variants: list[dict]) -> list[np.ndarray]:
     return list(map(np.ravel, race(dict(enumerate(map(prepared, variants))), repeats=7).values()))
 
 
+def _shown(value: float) -> str:
+    if isinstance(value, int) and value > 1024 and value.bit_count() == 1:
+        return f"2^{value.bit_length() - 1}"
+    return "∞" if value >= 1e30 else f"{value:g}"
+
+
 def _table(study: Study) -> str:
     usual = {name: getattr(*_place(name)) for name in study.constants}
     changes = [(n, v) for n, values in study.constants.items() for v in values if v is not None]
@@ -72,10 +78,11 @@ def _table(study: Study) -> str:
         if value is None:
             return ""
         mean, worst = np.exp(np.log(ratios[name, value]).mean()), ratios[name, value].max()
-        return f"{value:g} → " + (f"{mean:.3g} ({worst:.2g})" if worst < np.inf else "diverges")
+        found = f"{mean:.3g} ({worst:.2g})" if worst < np.inf else "diverges"
+        return f"{_shown(value)} → {found}"
 
     rows = [
-        [f"`{name.rpartition('.')[2]}`", f"{usual[name]:g}", *(cell(name, v) for v in values)]
+        [f"`{name.rpartition('.')[2]}`", _shown(usual[name]), *(cell(name, v) for v in values)]
         for name, values in study.constants.items()
     ]
     return markdown(["Constant", "Value", "Lower", "Higher", "No effect"], rows)
