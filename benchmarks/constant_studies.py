@@ -138,15 +138,15 @@ def _fits():
 
 
 def _sparse():
-    def fits(name: str, count: int) -> Callable:
-        X, y = real_data.table(name)
+    X, y = real_data.table("a9a")
 
-        def fit(ridge):
-            return ja.solve(ja.problems.logistic(X, y, ridge=ridge), steps=30).x
+    def fit(ridge, mask):
+        return ja.solve(ja.problems.logistic(X, y, ridge=ridge, sample_weight=mask), tol=1e-8).x
 
-        return _compiled(jax.vmap(fit), np.geomspace(1e-4, 1, count))
-
-    return [functools.partial(fits, *case) for case in (("w8a", 1), ("a9a", 100))]
+    masks = 1.0 * (np.arange(len(y)) % 5 != np.arange(5)[:, None])
+    every = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))
+    yield lambda: _compiled(every, np.geomspace(1e-5, 1, 20), masks)
+    yield lambda: _compiled(lambda p: ja.solve(p, tol=1e-8).x, _logistic("w8a"))
 
 
 def _factorisations():

@@ -56,7 +56,7 @@ def _timed(case, variants: list[dict]) -> list[np.ndarray]:
         work()
         return work
 
-    return list(map(np.ravel, race(dict(enumerate(map(prepared, variants))), repeats=7).values()))
+    return list(map(np.ravel, race(dict(enumerate(map(prepared, variants))), repeats=5).values()))
 
 
 def _shown(value: float) -> str:

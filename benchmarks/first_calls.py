@@ -44,8 +44,8 @@ def logistic() -> dict[str, float]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiles.append(event.endswith("backend_compile_duration"))
     )
-    found["ten more lengths, s"] = sum(map(fit, range(301, 311)))
-    return found | {"ten more lengths, compiles": sum(compiles)}
+    found["ten tables of other lengths, s"] = sum(map(fit, range(301, 311)))
+    return found | {"compiles for those ten": sum(compiles)}
 
 
 CASES = {
@@ -66,7 +66,7 @@ def main(other: Path) -> None:
         rounds = [[_in_a_process(case, path) for path in (HERE.parent, other)] for _ in range(3)]
         for index, measure in enumerate(rounds[0][0]):
             ours, theirs = np.median([[side[measure] for side in pair] for pair in rounds], axis=0)
-            numbers = (f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}×")
+            numbers = (f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2g}×" if ours else "")
             rows.append(["" if index else case, measure, *numbers])
     header = ["Work", "Measure", "This version", "0.2.0", "Ratio"]
     publish("reference/performance.md", "first calls", markdown(header, rows))
