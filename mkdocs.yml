@@ -16,15 +16,20 @@ validation:
 markdown_extensions:
   - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
+  - pymdownx.betterem: {smart_enable: all}  # The star of f* starts no italics.
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/fenced_examples.py]
+            filters: ["!^_", "^__call__$"]
+            members_order: source
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
             merge_init_into_class: true
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
@@ -49,8 +54,18 @@ nav:
       - Top-k compression: gallery/top-k.md
       - Stale and Markov gradients: gallery/stale-and-markov.md
       - SPSA: gallery/spsa.md
+  - API:
+      - reference/api/index.md
+      - reference/api/solve.md
+      - reference/api/sweep.md
+      - reference/api/methods.md
+      - reference/api/problems.md
+      - reference/api/geometry.md
+      - reference/api/noise.md
+      - reference/api/optim.md
+      - reference/api/bounds.md
+      - reference/api/data.md
   - Reference:
-      - reference/api.md
       - reference/support.md
       - reference/paper.md
       - reference/performance.md

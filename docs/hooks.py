@@ -1,6 +1,7 @@
-"""Fails the build of the site if a public name is missing from the API reference."""
+"""Fails the build of the site if the API reference lacks a public name, or garbles an example."""
 
 import inspect
+import re
 from pathlib import Path
 
 from mkdocs.exceptions import PluginError
@@ -8,18 +9,21 @@ from mkdocs.exceptions import PluginError
 import jaxagd
 
 
-def _undocumented(module: object, page: str) -> list[str]:
+def _undocumented(module: object, pages: str) -> list[str]:
     missing = []
     for name in set(module.__all__) - {"__version__"}:
         member, path = getattr(module, name), f"{module.__name__}.{name}"
-        if not member.__doc__ or f'id="{path}"' not in page:
-            missing.append(path)
         if inspect.ismodule(member):
-            missing += _undocumented(member, page)
+            missing += _undocumented(member, pages)
+        elif not member.__doc__ or f'id="{path}"' not in pages:
+            missing.append(path)
     return missing
 
 
 def on_post_build(config: dict) -> None:
-    page = Path(config["site_dir"], "reference", "api.html").read_text(encoding="utf-8")
-    if missing := _undocumented(jaxagd, page):
+    paths = Path(config["site_dir"], "reference", "api").glob("*.html")
+    pages = "".join(path.read_text(encoding="utf-8") for path in paths)
+    if missing := _undocumented(jaxagd, pages):
         raise PluginError(f"These public names are not documented: {sorted(missing)}")
+    if garbled := re.findall(r"(?s)<blockquote>.{60}", pages):
+        raise PluginError(f"Markdown took an example for a quotation: {garbled}")

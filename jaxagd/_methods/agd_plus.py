@@ -18,7 +18,7 @@ class AgdPlus(Accelerated):
 
 
 def agd_plus(restarts: int = 0, weights: str | Callable[[Array], Scalar] = "linear") -> Method:
-    """AGD+ of Cohen, Diakonikolas and Orecchia (2018). With θ_k = a_k/A_k::
+    """AGD+ of Cohen, Diakonikolas and Orecchia (2018). With θ_k = a_k/A_k:
 
         x_k = (1 − θ_k)·y_{k−1} + θ_k·∇ψ*(z_{k−1})
         z_k = z_{k−1} − a_k·g(x_k)

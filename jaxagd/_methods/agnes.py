@@ -49,7 +49,7 @@ class Agnes(Method):
 def agnes(level: Scalar | None = None) -> Method:
     """AGNES (Gupta, Siegel and Wojtowytsch, arXiv 2302.05515), for E‖η‖² ≤ level²·‖∇f‖².
 
-    With s = 1/(L·(1 + 2·level²)) and k from 0::
+    With s = 1/(L·(1 + 2·level²)) and k from 0:
 
         x_k = y_k + s·v_k/(1 + level²)
         y_{k+1} = x_k − s·g(x_k)

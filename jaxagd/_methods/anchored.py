@@ -1,6 +1,6 @@
 """What `auto` is under variance reduction: momentum that leans on the anchor, as in Katyusha.
 
-It is AGD+ in which the anchor w takes the place of the running average::
+It is AGD+ in which the anchor w takes the place of the running average:
 
     x = w + θ·(v − w),    v ← v − g/(θ·L),    y = w + θ·(v − w)
 

@@ -26,7 +26,7 @@ class Axgd(Accelerated):
 
 
 def axgd(restarts: int = 0) -> Method:
-    """AXGD of Diakonikolas and Orecchia (2018), which takes two gradients a step::
+    """AXGD of Diakonikolas and Orecchia (2018), which takes two gradients a step:
 
         y_k = (1 − θ_k)·y_{k−1} + θ_k·∇ψ*(z_{k−1} − a_k·g(x_k))
         z_k = z_{k−1} − a_k·g(y_k)

@@ -38,24 +38,25 @@ class Setting(NamedTuple):
 class Method(Node):
     """An update rule: a pure step over an immutable state.
 
-    In each of a step's `phases`, the driver asks `query` where a gradient is wanted and hands that
+    In each of a step's `phases`, the run asks `query` where a gradient is wanted, and hands that
     gradient to `update`. The state is any pytree whose attribute `y` is the current answer. Fields
     of a subclass are its traced hyperparameters.
     """
 
     phases: ClassVar[int] = 1
-    #: Whether the driver must estimate `Setting.variance` when the noise model does not state it.
+    """The number of gradients in one step."""
     needs_variance: ClassVar[bool] = False
-    #: Whether a stated variance is used. If not, it is always estimated.
+    """Whether the run must estimate `Setting.variance` when the noise model does not state it."""
     trusts_variance: ClassVar[bool] = True
-    #: Whether the answer comes straight from a projection or proximal map, not from an average.
+    """Whether a stated variance is used. If not, it is always estimated."""
     ends_with_prox: ClassVar[bool] = False
-    #: Whether it needs no L. Runs then give it a `step_size` of 1.
+    """Whether the answer comes straight from a projection or proximal map, not from an average."""
     sizes_its_own_steps: ClassVar[bool] = False
-    #: Whether an estimated step size may grow only while the gradient stands clear of its noise.
+    """Whether it needs no L. Runs then give it a `step_size` of 1."""
     needs_cautious_step_size: ClassVar[bool] = False
-    #: Raise it when the rule changes. A checkpoint then keeps the runs of the earlier rule.
+    """Whether an estimated step size may grow only while the gradient stands clear of its noise."""
     revision_of_rule: ClassVar[int] = 0
+    """Raise it when the rule changes. A checkpoint then keeps the runs of the earlier rule."""
 
     @property
     def draws_random_numbers(self) -> bool:

@@ -86,7 +86,7 @@ def _conditioning(setting: Setting) -> Array:
 
 
 def mu_agd_plus(power: Scalar | Literal["log"] | None = None) -> Method:
-    """μAGD+, for a μ-strongly convex problem. With θ_k = a_k/A_k and μ₀ = L − μ::
+    """μAGD+, for a μ-strongly convex problem. With θ_k = a_k/A_k and μ₀ = L − μ:
 
         x_k = (y_{k−1} + θ_k·v_{k−1}) / (1 + θ_k)
         v_k = Proj((μ₀·x₀ + Σ a_i·(μ·x_i − g_i)) / (μ₀ + μ·A_k))

@@ -45,8 +45,8 @@ class Accepted(NamedTuple):
 
 class StepSizeRule(Node):
     takes_gradients: ClassVar[bool] = True
-    #: Whether it knows f and its gradient at each query, so that a test of a tolerance is free.
     evaluates_queries: ClassVar[bool] = False
+    """Whether it knows f and its gradient at each query, so that a test of a tolerance is free."""
 
     def init(self, problem: Problem, x0: PyTree, gradient_at: GradientFn) -> tuple[Any, int]:
         """The rule's state, and the gradients that it took."""

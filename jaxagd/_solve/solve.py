@@ -80,8 +80,8 @@ def solve(
 
     Args:
         problem: What to minimise.
-        method: By default `auto()`, which a linear model with exact gradients runs in a
-            metric of its own.
+        method: By default `auto()`, which a linear model with exact gradients runs with a
+            preconditioner.
         steps: The most steps to take. A Python integer.
         tol: Stop once the certificate is at most this. Where the certificate is infinite, stop
             once the gradient mapping ‖x − prox(x − ∇f(x)/L)‖·L is. Checks use the exact gradient.

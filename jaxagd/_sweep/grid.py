@@ -22,7 +22,7 @@ class Grid:
     members: tuple[Method, ...]
 
     def labels(self, family: str) -> list[str]:
-        """Six digits tell most settings apart."""
+        """The label of each member, with six digits of each setting unless it needs more."""
         for digits in (6, 17):
             shown = [
                 ", ".join(f"{name}={_text(value, digits)}" for name, value in setting.items())

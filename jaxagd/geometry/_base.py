@@ -32,15 +32,16 @@ class Geometry(Node):
     """
 
     norm: ClassVar[str] = "l2"
-    #: True in a subclass that defines `penalty`.
+    """The name of its norm. Methods that take projected gradient steps need "l2"."""
     has_penalty: ClassVar[bool] = False
-    #: Whether h is zero everywhere, so that `prox` returns its argument.
+    """True in a subclass that defines `penalty`."""
     leaves_points_unconstrained: ClassVar[bool] = False
-    #: Whether h is a sum over the coordinates, so that each may have a step size of its own.
+    """Whether h is zero everywhere, so that `prox` returns its argument."""
     is_separable_by_coordinate: ClassVar[bool] = False
-    #: Whether the default dual point keeps its image, so that `prox` runs once a step. A penalty's
-    #: always does, unless the subclass stores the dual point in a form of its own.
+    """Whether h is a sum over the coordinates, so that each may have a step size of its own."""
     caches_image_of_dual: ClassVar[bool] = False
+    """Whether the default dual point keeps its image, so that `prox` runs once a step. A penalty's
+    always does, unless the subclass stores the dual point in a form of its own."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

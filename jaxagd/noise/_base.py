@@ -59,8 +59,9 @@ class Noise(Node):
     """
 
     is_random: ClassVar[bool] = True
-    #: Whether a run may take further gradients, its probes, to estimate the variance or L.
+    """Whether runs differ under it. If they do not, a sweep computes only one."""
     allows_probe_gradients: ClassVar[bool] = True
+    """Whether a run may take further gradients, its probes, to estimate the variance or L."""
 
     def draw(self, key: Array, problem: Objective) -> PyTree:
         """The random numbers of one gradient. Levels share them, unless they read a field."""

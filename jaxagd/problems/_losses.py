@@ -24,14 +24,14 @@ class Loss(Node):
     A subclass defines `__call__`, and its fields are traced. The built-in losses are subclasses.
     """
 
-    #: The shape of one row's prediction, and so of one feature's weights.
     prediction_shape: ClassVar[tuple[int, ...]] = ()
-    #: Whether it is (prediction − target)²/2, for which a tall table shrinks to a square one.
+    """The shape of one row's prediction, and so of one feature's weights."""
     is_squared_error: ClassVar[bool] = False
-    #: Whether it is never below 0, which gives an `l1_penalty` its certificate.
+    """Whether it is (prediction − target)²/2, for which a tall table shrinks to a square one."""
     is_non_negative: ClassVar[bool] = False
-    #: Whether its second derivative has no jumps, so that `solve` needs no line search.
+    """Whether it is never below 0, which gives an `l1_penalty` its certificate."""
     has_continuous_curvature: ClassVar[bool] = False
+    """Whether its second derivative has no jumps, so that `solve` needs no line search."""
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         """One row's loss, which must be convex in the prediction."""
