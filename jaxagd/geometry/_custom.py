@@ -96,6 +96,9 @@ def from_prox(
         value: `value(x)` returns h(x).
 
     >>> ridge = from_prox(lambda x, scale: x / (1 + scale), lambda x: jnp.sum(x**2) / 2)
+    >>> problem = ja.Problem(lambda x: jnp.sum((x - 3) ** 2) / 2, jnp.zeros(1), geometry=ridge)
+    >>> ja.solve(problem).x.round(4).tolist()
+    [1.5]
     """
     return Proximal(_live("prox", prox), _live("value", value))
 
@@ -119,6 +122,9 @@ def from_mirror_map(
 
     >>> logit, sigmoid = jax.scipy.special.logit, jax.nn.sigmoid
     >>> unit_cube = from_mirror_map(lambda x: logit(x) / 4, lambda z: sigmoid(4 * z))
+    >>> problem = ja.Problem(lambda x: jnp.sum((x - 2) ** 2), jnp.full(2, 0.5), geometry=unit_cube)
+    >>> ja.solve(problem).x.round(3).tolist()
+    [1.0, 1.0]
     """
     if (norm is None) != (dual_norm is None):
         raise ValueError("Give both norm and dual_norm, or neither.")

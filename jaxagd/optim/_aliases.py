@@ -49,6 +49,10 @@ def agd_plus(
         weights: As in `jaxagd.agd_plus`. A function must be named in `static_args` too.
 
     >>> optimizer = optax.chain(optax.clip_by_global_norm(1.0), agd_plus(0.1, restarts=2))
+    >>> params = jnp.zeros(1)
+    >>> _, state = optimizer.update(jnp.array([50.0]), optimizer.init(params), params)
+    >>> int(optax.tree.get(state, "State").count)
+    1
     """
     method = _agd_plus.agd_plus(restarts, weights)
     return from_method(method, learning_rate, noise_std=noise_std, geometry=geometry)
@@ -140,6 +144,10 @@ def auto(
             keeps one more array.
 
     >>> optimizer = auto(weight_decay=0.01, weight_decay_mask={"kernel": True, "bias": False})
+    >>> params = {"kernel": jnp.ones(2), "bias": jnp.ones(2)}
+    >>> updates, _ = optimizer.update(params, optimizer.init(params), params)
+    >>> bool(updates["kernel"][0] < updates["bias"][0] < 0)
+    True
     """
     is_spectral = spectral is not False and spectral is not None
     if learning_rate is not None:

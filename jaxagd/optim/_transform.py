@@ -193,6 +193,10 @@ def from_method(
         steps: The planned number of steps, for a method that uses it.
 
     >>> optimizer = from_method(ja.gd(), 0.1, geometry=ja.geometry.box(0, 1))
+    >>> params = jnp.array([0.5, 0.5])
+    >>> updates, _ = optimizer.update(jnp.array([1.0, 100.0]), optimizer.init(params), params)
+    >>> optax.apply_updates(params, updates).round(4).tolist()
+    [0.4, 0.0]
     """
     checks.instance("method", method, Method, "jaxagd.agd_plus()")
     if not callable(learning_rate):
