@@ -65,6 +65,7 @@ def test_restarts_do_as_well_with_an_estimated_variance():
 
 
 @pytest.mark.parametrize("geometry", [ja.geometry.l2_ball(0.1), ja.geometry.entropic_simplex()])
+@pytest.mark.slow
 def test_rounding_does_not_decide_the_window(geometry):
     """At step 2 the answer and the query are one point, reached by different arithmetic."""
     X, y = regression(0)
@@ -97,6 +98,7 @@ def test_it_converges_where_the_error_vanishes_at_the_optimum(noise, smoothness)
         args=(np.ones(6),),
         smoothness=smoothness,
     )
-    gaps = ja.sweep(problem, {"": (ja.auto(), noise)}, runs=40, steps=3000).values[..., -1]
-    assert np.median(gaps) < 1e-12
-    assert gaps.max() < 1e-6
+    result = ja.sweep(problem, {"": (ja.auto(), noise)}, runs=40, steps=30_000, record=[3000])
+    early, late = result.values[0, 0].T
+    assert np.median(early) < 1e-12
+    assert late.max() < 1e-12  # A few runs in a hundred are slow, and rounding decides which.
