@@ -95,12 +95,9 @@ def stored_parts(version):
 
 @pytest.mark.parametrize(
     ("version", "index"),
-    [
-        pytest.param(version, index, marks=[] if index in (1, 4) else pytest.mark.slow)
-        for version, count in (("0.1", 4), ("0.2", 8))
-        for index in range(count)
-    ],
+    [(version, index) for version, count in (("0.1", 4), ("0.2", 8)) for index in range(count)],
 )
+@pytest.mark.slow
 def test_pickled_parts_open_and_give_the_same_answer(version, index):
     stored = stored_parts(version)
     parts = pickle.loads(stored["parts"][index])

@@ -158,6 +158,7 @@ def test_tails_of_infinite_variance(degrees):
     assert stats.kstest(drawn.ravel(), stats.t(degrees, scale=2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_costs():
     problem, sgd = ja.problems.least_squares(*regression(0)), ja.from_optax(optax.sgd(0.01))
     models = [noise.minibatch(3, "poisson"), noise.delayed(1, noise=noise.minibatch(6))]

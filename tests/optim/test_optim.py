@@ -101,6 +101,7 @@ def test_state_size(case, make):
     assert sum(leaf.size for leaf in leaves) // 100 == case[2]
 
 
+@pytest.mark.slow
 def test_vmap_over_the_learning_rate(make):
     def final(rate):
         return train(make(rate), start(), steps=9)[0]["b"]
@@ -160,6 +161,7 @@ def test_map_params_reaches_exactly_the_parameter_shaped_leaves(make, geometry):
     assert "param" in [leaf for leaf in jax.tree.leaves(state) if isinstance(leaf, str)]
 
 
+@pytest.mark.slow
 def test_low_precision_keeps_making_progress(make):
     params = {"a": jnp.full(2, 2, jnp.bfloat16), "b": jnp.float16(2), "c": jnp.float64(2)}
     optimizer = make(0.001)  # The first steps are below the resolution of bfloat16.
@@ -260,7 +262,12 @@ def test_equinox(make):
 
 
 @pytest.mark.parametrize("geometry", slow_except(["euclidean", "simplex", "l1_penalty"], "simplex"))
-@pytest.mark.parametrize("name", ["agd_plus", "agd", "axgd", "to_agd_plus", "mu_agd_plus", "auto"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        ["agd_plus", "agd", "axgd", "to_agd_plus", "mu_agd_plus", "auto"], "agd_plus", "auto"
+    ),
+)
 def test_agrees_with_solve_from_a_far_start(name, geometry):
     X, y = regression(0)
     base, errors = (

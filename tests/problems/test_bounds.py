@@ -68,6 +68,7 @@ def test_noiseless_and_pathwise_bounds_hold_at_every_step(name, seed):
 
 @quick
 @given(seeds)
+@pytest.mark.slow
 def test_pathwise_bound_on_the_logistic_loss(seed):
     assert (
         pathwise_slack(ja.agd_plus(), ALL_GEOMETRIES["l1_ball"], seed, 0.1, ja.problems.logistic)

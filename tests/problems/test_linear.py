@@ -167,6 +167,7 @@ def test_a_problem_too_large_for_memory_gives_its_size(monkeypatch):
         ja.problems.logistic(np.broadcast_to(1.0, (10**5, 10**4)), np.ones(10**5))
 
 
+@pytest.mark.slow
 def test_variance_reduction_converges_linearly_and_counts_its_rows():
     problem = ja.problems.logistic(X / X.std(0), Y > 0, ridge=0.01)
     options = {"noise": ja.noise.variance_reduced, "noise_levels": [4], "runs": 8, "steps": 3000}

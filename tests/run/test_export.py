@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import pytest
 from every_part import METHODS
-from helpers import GEOMETRIES, regression
+from helpers import GEOMETRIES, regression, slow_except
 
 import jaxagd as ja
 
 REGIONS = {name: every_part.REGIONS[name] for name in (*GEOMETRIES, "entropic")}
+MAIN = ("agd_plus", "auto")
 X, Y = (np.float32(part) for part in regression(0, rows=200))
 
 
@@ -40,12 +41,10 @@ def check_sweep(problem, method, noise):
 
 @pytest.mark.parametrize(
     ("method", "geometry"),
-    [(m, "l1_ball") for m in METHODS]
-    + [
-        pytest.param(m, g, marks=pytest.mark.slow)
-        for m in ("agd_plus", "auto")
-        for g in REGIONS
-        if g != "l1_ball"
+    [
+        pytest.param(m, g, marks=[] if m in MAIN and g == "l1_ball" else pytest.mark.slow)
+        for m in METHODS
+        for g in (REGIONS if m in MAIN else ["l1_ball"])
     ],
 )
 def test_sweeps_lower(method, geometry):
@@ -54,10 +53,9 @@ def test_sweeps_lower(method, geometry):
         assert "f64" not in check_sweep(problem, METHODS[method], ja.noise.gaussian(0.1))
 
 
-@pytest.mark.parametrize(
-    "noise", [ja.noise.minibatch(4), ja.noise.heavy_tailed(1), ja.noise.private(1), None]
-)
-def test_no_float64_array_enters_a_float32_run_when_x64_is_on(noise):
+@pytest.mark.parametrize("name", slow_except(["minibatch", "heavy_tailed", "private", None], None))
+def test_no_float64_array_enters_a_float32_run_when_x64_is_on(name):
+    noise = name and getattr(ja.noise, name)(4)
     problem = ja.problems.logistic(X, Y > 0, geometry=ja.geometry.simplex())
     problem.smoothness = None
     assert "f32" in check_sweep(problem, ja.auto(), noise)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from helpers import quick, seeds
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
@@ -40,6 +41,7 @@ def test_a_tolerance_costs_no_gradient_and_holds_at_the_answer():
     assert (solution.status, solution.gradient_calls) == (ja.Status.CONVERGED, solution.steps)
 
 
+@pytest.mark.slow
 def test_a_run_in_a_batch_stops_where_it_would_alone():
     X, y = treacherous(1)
 

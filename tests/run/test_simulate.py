@@ -68,7 +68,9 @@ def assert_all_agree(method, region, noise):
     assert state.stage == np.sum(run.restart_steps > 0)
 
 
-@pytest.mark.parametrize("case", [CASES[3], CASES[-3]], ids="-".join)
+@pytest.mark.parametrize(
+    "case", [CASES[3], pytest.param(CASES[-3], marks=pytest.mark.slow)], ids="-".join
+)
 def test_simulate_stepper_and_sweep_agree(case):
     assert_all_agree(*case)
 

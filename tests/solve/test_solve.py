@@ -225,6 +225,7 @@ def test_pytrees_of_mixed_dtypes_keep_them():
     assert_allclose(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)]), 3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_vmapped_run_equals_the_run_alone():
     def run(seed):
         return ja.solve(

@@ -83,6 +83,7 @@ def test_another_sweeps_checkpoint_is_refused_and_left_intact(tmp_path, what, ch
     assert contents(tmp_path / "c") == before
 
 
+@pytest.mark.slow
 def test_data_in_a_closure_is_noticed(tmp_path):
     def problem(centre):
         return ja.Problem(lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(2), smoothness=2)
@@ -92,6 +93,7 @@ def test_data_in_a_closure_is_noticed(tmp_path):
         run(tmp_path / "c", problem(1.001))
 
 
+@pytest.mark.slow
 def test_strong_convexity_is_compared_to_the_rounding_of_an_eigenvalue(tmp_path):
     def problem(least):
         return ja.Problem(lambda x: x @ x, jnp.ones(2), smoothness=2, strong_convexity=least)

@@ -48,6 +48,7 @@ def numpy_instance(key):
 
 
 @pytest.mark.parametrize("hardware", [contextlib.nullcontext, as_on_an_accelerator])
+@pytest.mark.slow
 def test_gaps_are_from_each_runs_own_optimum(hardware):
     with hardware():
         result = ja.sweep(traced_instance, {"": ja.gd()}, noise_levels=[0, 1e-9], runs=5, steps=3)

@@ -114,6 +114,7 @@ def test_a_thread_local_precision_reaches_the_workers():
     assert_allclose(narrow.values[0], ja.sweep(CYCLE, METHODS, **SMALL).values[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_problem_with_no_constants():
     problem = ja.Problem(lambda x: jnp.cosh(x["a"] - 1).sum(), {"a": jnp.zeros(3)})
     result = ja.sweep(problem, {"auto": ja.auto()}, **SMALL)
