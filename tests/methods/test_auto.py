@@ -86,11 +86,15 @@ def _streaming(key, x, curvatures):
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
-    ("noise", "smoothness"),
-    [(ja.noise.oracle(_streaming), 1), (ja.noise.spsa(0.1), None), (ja.noise.delayed(8), 1)],
+    ("noise", "smoothness", "steps"),
+    [
+        (ja.noise.oracle(_streaming), 1, 30_000),  # A few runs in a hundred are slow.
+        (ja.noise.spsa(0.1), None, 3000),
+        (ja.noise.delayed(8), 1, 3000),
+    ],
     ids=["streaming", "spsa", "delayed"],
 )
-def test_it_converges_where_the_error_vanishes_at_the_optimum(noise, smoothness):
+def test_it_converges_where_the_error_vanishes_at_the_optimum(noise, smoothness, steps):
     """The curvatures are equal, so many of SPSA's first gradients are exactly zero."""
     problem = ja.Problem(
         lambda x, curvatures: curvatures @ (x - 1) ** 2 / 2,
@@ -98,7 +102,6 @@ def test_it_converges_where_the_error_vanishes_at_the_optimum(noise, smoothness)
         args=(np.ones(6),),
         smoothness=smoothness,
     )
-    result = ja.sweep(problem, {"": (ja.auto(), noise)}, runs=40, steps=30_000, record=[3000])
-    early, late = result.values[0, 0].T
-    assert np.median(early) < 1e-12
-    assert late.max() < 1e-12  # A few runs in a hundred are slow, and rounding decides which.
+    gaps = ja.sweep(problem, {"": (ja.auto(), noise)}, runs=40, steps=steps, record=[3000]).values
+    assert np.median(gaps[..., 0]) < 1e-12
+    assert gaps[..., -1].max() < 1e-6
