@@ -45,13 +45,18 @@ def _within(calls: int, problem: ja.Problem, **options) -> tuple[np.ndarray, int
     return gaps, int(np.sum(result.status == ja.Status.DIVERGED))
 
 
+def without_smoothness(problem: ja.Problem) -> ja.Problem:
+    assert problem.optimal_value is not None  # The copy keeps it.
+    blind = copy.copy(problem)
+    blind.smoothness = None
+    return blind
+
+
 def cells(calls: int, names: list[str], tuned: bool) -> pd.DataFrame:
     rows = []
     for name in names:
         problem = CASES[name].build()
-        assert problem.optimal_value is not None  # The copy keeps it.
-        blind, rivals = copy.copy(problem), baselines(problem, calls)
-        blind.smoothness = None
+        blind, rivals = without_smoothness(problem), baselines(problem, calls)
         for family, levels in noise_families(problem):
             options = {"noise": family, "noise_levels": levels, "runs": CASES[name].runs}
             (known, failed), (unknown, also) = (

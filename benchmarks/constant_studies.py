@@ -1,6 +1,5 @@
 """The tuned constants, the other values that `constants.py` tries, and the work that tests them."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import launches
 import numpy as np
 import optax
 import real_data
-from auto import vanishing_cases
+from auto import vanishing_cases, without_smoothness
 from auto_problems import CASES
 from common import standardised, table
 
@@ -48,10 +47,7 @@ def _gaps(
 
 def _built(name: str, knows_smoothness: bool = True) -> ja.Problem:
     problem = CASES[name].build()
-    assert problem.optimal_value is not None  # The copy keeps it.
-    problem = copy.copy(problem)
-    problem.smoothness = problem.smoothness if knows_smoothness else None
-    return problem
+    return problem if knows_smoothness else without_smoothness(problem)
 
 
 def _noisy(knows_smoothness: bool = True):

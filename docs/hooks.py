@@ -15,7 +15,8 @@ def _undocumented(module: object, pages: str) -> list[str]:
         member, path = getattr(module, name), f"{module.__name__}.{name}"
         if inspect.ismodule(member):
             missing += _undocumented(member, pages)
-        elif not member.__doc__ or f'id="{path}"' not in pages:
+        # A module has a page, and no entry of its own.
+        if not member.__doc__ or not (inspect.ismodule(member) or f'id="{path}"' in pages):
             missing.append(path)
     return missing
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import data_file
+from helpers import data_file, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -122,8 +122,7 @@ def paper_problem(name):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["cycle", "simplex", *(pytest.param(n, marks=pytest.mark.slow) for n in ("lasso", "logistic"))],
+    "name", slow_except(["cycle", "simplex", "lasso", "logistic"], "cycle", "simplex")
 )
 def test_noiseless_gaps(name):
     problem, methods = paper_problem(name), {m: getattr(ja, m)() for m in NOISELESS[name]}

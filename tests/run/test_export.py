@@ -53,9 +53,11 @@ def test_sweeps_lower(method, geometry):
         assert "f64" not in check_sweep(problem, METHODS[method], ja.noise.gaussian(0.1))
 
 
-@pytest.mark.parametrize("name", slow_except(["minibatch", "heavy_tailed", "private", None], None))
-def test_no_float64_array_enters_a_float32_run_when_x64_is_on(name):
-    noise = name and getattr(ja.noise, name)(4)
+@pytest.mark.parametrize(
+    "noise",
+    slow_except([None, ja.noise.minibatch(4), ja.noise.heavy_tailed(1), ja.noise.private(1)], None),
+)
+def test_no_float64_array_enters_a_float32_run_when_x64_is_on(noise):
     problem = ja.problems.logistic(X, Y > 0, geometry=ja.geometry.simplex())
     problem.smoothness = None
     assert "f32" in check_sweep(problem, ja.auto(), noise)

@@ -9,6 +9,7 @@ from helpers import (
     as_on_an_accelerator,
     compilations,
     quick,
+    slow_except,
     sorted_simplex_projection,
 )
 from hypothesis import given, strategies
@@ -153,13 +154,7 @@ DIFFERENTIATED = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "step size" else pytest.param(name, marks=pytest.mark.slow)
-        for name in DIFFERENTIATED
-    ],
-)
+@pytest.mark.parametrize("name", slow_except(DIFFERENTIATED, "step size"))
 def test_gradients_match_finite_differences(name):
     @jax.jit
     @jax.value_and_grad
