@@ -16,6 +16,7 @@ import jax
 from jaxagd._core import checks
 from jaxagd._results.summary import printable
 from jaxagd._sweep import processes
+from jaxagd._sweep.choice import ENGINES
 
 _UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
@@ -61,6 +62,12 @@ def add_sweep_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--trust-checkpoint", action="store_true", help="resume it even after a harmless change"
     )
+    group.add_argument(
+        "--engine",
+        choices=ENGINES,
+        default="auto",
+        help="compile each run into one native kernel, or leave it to XLA (default: auto)",
+    )
     add_precision(group)
     group = parser.add_argument_group(
         "several machines",
@@ -77,7 +84,7 @@ def add_sweep_options(parser: argparse.ArgumentParser) -> None:
 
 
 def sweep_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("runs", "seed", "chunk_size", "checkpoint", "trust_checkpoint")
+    names = ("runs", "seed", "chunk_size", "checkpoint", "trust_checkpoint", "engine")
     return {name: getattr(arguments, name) for name in names}
 
 

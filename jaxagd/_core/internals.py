@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array, lax
 from jax._src import config
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxagd._core import branch, tree
@@ -50,6 +52,22 @@ tracing_context = config.trace_context  # all the settings that a trace depends 
 
 def is_outside_transformations() -> bool:
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+def stablehlo_of(traced: Any, platform: str, custom_calls: Mapping[Any, str]) -> Any:
+    """Its MLIR module, in which each of these elementwise primitives stays one custom call.
+
+    Its operands are not broadcast.
+    """
+
+    def rule(target: str, context: Any, *args: Any) -> Any:
+        shape = context.avals_out[0].shape
+        kinds = [ir.RankedTensorType.get(shape, args[0].type.element_type)] * len(context.avals_out)
+        return stablehlo.CustomCallOp(kinds, args, target).results
+
+    rules = tuple((p, functools.partial(rule, target)) for p, target in custom_calls.items())
+    options = mlir.LoweringParameters(override_lowering_rules=rules, hoist_constants_as_args=False)
+    return traced.lower(lowering_platforms=(platform,), _private_parameters=options).compiler_ir()
 
 
 def _open(jaxpr: Any) -> Any:

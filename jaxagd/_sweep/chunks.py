@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxagd._core import devices
+from jaxagd._core.tree import PyTree
+from jaxagd._fused.interrupt import Interrupt
 from jaxagd._run import divergence
 from jaxagd._run.record import Record
 from jaxagd._run.scan import NO_STEP
@@ -28,22 +30,28 @@ class Part(NamedTuple):
     run_count: int
     record: Record
     place: tuple  # along the chunk's runs and experiments
-    is_exact: bool = False  # whether the noise is switched off for it
 
 
 class Controls(NamedTuple):
     advance_bar: Callable[[float], None]
-    stop: threading.Event
+    stop: Interrupt
     chunk_file: Callable[[list[Part]], ChunkFile] | None
+
+
+class Finished(NamedTuple):
+    """A chunk after its last step."""
+
+    progress: loops.Progress
+    rows: PyTree  # its readings and costs, [run, experiment, record, ...]
 
 
 @dataclasses.dataclass
 class Chunk:
-    """Made on the caller's thread, where the user's functions are traced, and run on any."""
+    """It runs on any thread. All else is done on the caller's, where user code may be traced."""
 
     parts: list[Part]
-    batch: loops.Batch
-    runs: loops.Runs
+    shape: tuple[int, int]  # its runs and experiments, with any padding
+    inputs: Any
     loop: loops.Loop
     plan: plan.Plan
 
@@ -53,65 +61,75 @@ class Chunk:
 
     def steps_between(self, done: int, last: int) -> int:
         """Of all the runs that it stands for."""
-        lengths = (np.ptp(np.minimum([done, last], int(p.record.steps[-1]))) for p in self.parts)
-        return sum(
-            len(p.experiments) * p.run_count * int(n)
-            for p, n in zip(self.parts, lengths, strict=True)
-        )
+        total = 0
+        for part in self.parts:
+            horizon = int(part.record.steps[-1])
+            total += (
+                len(part.experiments) * part.run_count * (min(last, horizon) - min(done, horizon))
+            )
+        return total
 
-    def run(self, controls: Controls) -> list[Outcome]:
-        """One for each part."""
+    def run(self, controls: Controls) -> Finished:
         with jax.enable_x64(self._x64), devices.outside_any_mesh():
-            progress, rows = self._stepped(self._steps, controls)
-            limits, restarts = jax.device_get((progress.limits, progress.restart_steps))
-            ends = ((p.place, self._steps.searchsorted(p.record.steps[-1])) for p in self.parts)
-            finals = ((rows[0].value[..., end][at], limits.start[at]) for at, end in ends)
-            if any(itertools.starmap(divergence.needs_limits, finals)):
-                limits = jax.device_get(
-                    (self.loop.begin(self.batch, self.runs, True) or progress).limits
-                )
-        return [self._outcome(part, (rows, limits, restarts)) for part in self.parts]
+            return self._stepped(controls)
 
-    def _stepped(self, steps: np.ndarray, controls: Controls) -> tuple[loops.Progress, Any]:
-        runs = self.runs
-        progress, done, file = self.loop.begin(self.batch, runs), 0, None
+    def _stepped(self, controls: Controls) -> Finished:
+        progress, done, file = self.loop.begin(self.inputs, controls.stop), 0, None
         if controls.chunk_file and not self.plan.is_one_call:
             file = controls.chunk_file(self.parts)
-        rows = jax.tree.map(
-            lambda a: np.zeros((*a.shape[:2], len(steps), *a.shape[3:]), a.dtype), self.loop.rows
-        )
+        shape = (*self.shape, len(self._steps))
+        rows = jax.tree.map(lambda a: np.zeros(shape + a.shape, a.dtype), self.loop.rows)
         if file:
             progress, done = file.restored(progress, rows, self.plan)
             controls.advance_bar(self.steps_between(0, done))
-        while done < steps[-1]:
-            is_stopped = controls.stop.is_set()
-            if file and done and (is_stopped or file.is_due):
+        length = self.plan.steps
+        while done < self._steps[-1]:
+            if file and done and file.is_due:
                 file.keep(progress, rows, done)
-            if is_stopped:
-                raise CancelledError
-            call, due = self._call(steps, done)
-            progress, new = self.loop.advance(self.batch, runs, progress, call)
+            (call, due), started = self._call(done, length), time.perf_counter()
+            try:
+                if controls.stop.is_set():
+                    raise CancelledError
+                progress, new = self.loop.advance(self.inputs, progress, call, controls.stop)
+            except CancelledError:
+                if file and done:
+                    file.keep(progress, rows, done)
+                raise
             for target, array in zip(jax.tree.leaves(rows), jax.tree.leaves(new), strict=True):
                 target[:, :, due] = np.asarray(array)[:, :, : due.stop - due.start]
-            controls.advance_bar(self.steps_between(done, done := int(call.last)))
+            taken, done = int(call.last) - done, int(call.last)
+            controls.advance_bar(self.steps_between(done - taken, done))
+            length = self.plan.steps_after(taken, time.perf_counter() - started)
         assert progress is not None
-        return progress, rows
+        return Finished(progress._replace(state=None), rows)  # type: ignore[arg-type]
 
-    def _call(self, steps: np.ndarray, done: int) -> tuple[loops.Call, slice]:
-        """The next call, and the places of its records."""
-        last = min(done + self.plan.steps, int(steps[-1]))
-        due = slice(*np.searchsorted(steps, [done, last], side="right"))
-        record = np.full(self.plan.slots, NO_STEP, np.int32)
-        record[: due.stop - due.start] = steps[due]
-        return loops.Call(np.int32(done), np.int32(last), record), due
+    def _call(self, done: int, length: int) -> tuple[loops.Call, slice]:
+        """The next call, and the indices of its records."""
+        steps, slots = self._steps, self.plan.slots
+        last = min(done + length, int(steps[-1]))
+        first, end = np.searchsorted(steps, [done, last], side="right")
+        if self.plan.blocks is None and end - first >= slots:
+            end = first + slots
+            last = steps[end - 1]
+        record = np.full(slots, NO_STEP, np.int32)
+        record[: end - first] = steps[first:end]
+        return loops.Call(np.int32(done), np.int32(last), record), slice(first, end)
+
+    def outcomes(self, finished: Finished, stop: Interrupt) -> list[Outcome]:
+        """One for each part."""
+        progress, rows = finished
+        limits, restarts = jax.device_get((progress.limits, progress.restart_steps))
+        ends = ((p.place, self._steps.searchsorted(p.record.steps[-1])) for p in self.parts)
+        finals = ((rows[0].value[..., end][at], limits.start[at]) for at, end in ends)
+        if any(itertools.starmap(divergence.needs_limits, finals)):
+            limits = jax.device_get(self.loop.limits(self.inputs, progress, stop))
+        return [self._outcome(part, (rows, limits, restarts)) for part in self.parts]
 
     def _outcome(self, part: Part, results: tuple) -> Outcome:
         rows, limits, restarts = jax.tree.map(lambda a: a[part.place].swapaxes(0, 1), results)
         record, places = part.record, self._steps.searchsorted(part.record.steps)
         values, status = record.judged(rows[0].value[:, :, _as_slice(places)], limits)
         readings, cost = jax.tree.map(lambda a: a[:, :, _as_slice(places[record.asked])], rows)
-        if part.is_exact and self.loop.probes:  # It would take none in a program of its own.
-            cost = dataclasses.replace(cost, counts={})
         price = cost.after((steps := record.steps[record.asked])[None, None])
         arrays = {
             "value": values[:, :, _as_slice(record.asked)],

@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxagd._core import snapshot, tree
 from jaxagd._run.keys import run_words
 from jaxagd._run.record import Record
-from jaxagd._sweep import loops, plan, processes
+from jaxagd._sweep import choice, plan, processes
 from jaxagd._sweep.chunks import Chunk, Part
+from jaxagd._sweep.experiment import Bound
 from jaxagd._sweep.groups import Group, Member
+from jaxagd._sweep.loops import Batch, Loop, Runs
+from jaxagd._sweep.xla_loop import XlaLoop
 
 
 class Settings(NamedTuple):
@@ -25,35 +27,47 @@ class Settings(NamedTuple):
     key_words: np.ndarray
     records: dict[int, Record]  # for each horizon
     chunk_size: int | None
+    chooser: choice.Chooser
     largest: float = np.inf  # `Plan.size`
     # If the work comes in rounds, the runs that each experiment gets in the first.
     first_round: int | None = None
+
+
+class _Cut(NamedTuple):
+    batch: Batch
+    runs: Runs
+    parts: list[Part]
 
 
 def chunks_of(
     group: Group, wanted: np.ndarray, settings: Settings, note_size: Callable[[int], None]
 ) -> Iterator[Chunk]:
     """For those of its runs that are `wanted`, which is [experiment, run]."""
-    first, loop = group.batches[0][0].bound, None
+    first = group.batches[0][0].bound
+    if not any(wanted[m.bound.experiment].any() for batch in group.batches for m in batch):
+        return
     is_mixed = bool(settings.first_round and first.runs_differ)
     demand = _demand(group, settings, is_mixed)
-    planned = plan.make_plan(first.kernel, first.observer, demand)
-    planned = planned if first.runs_differ else planned._replace(runs=demand.runs)
-    note_size(planned.size)
+    loop: Loop | None
+    if fused := settings.chooser.fused(first, demand):
+        loop, planned = fused
+    else:
+        loop, planned = None, plan.make_plan(first.kernel, first.observer, demand)
+        note_size(planned.size)
     for members in group.batches:
         cutter = _Cutter(group, members, planned, settings)
         for batch, runs, parts in cutter.mixed(wanted) if is_mixed else cutter.crossed(wanted):
             if loop is None:
-                loop = loops.Loop(batch, runs, planned)
+                loop = XlaLoop(batch, runs, planned)
                 # The plan rests on an estimate. The compiled program knows what it needs.
-                can_shrink = settings.chunk_size is None and planned.size > 1 + bool(group.zero)
-                if planned.blocks and can_shrink:
+                if plan.on_accelerator() and settings.chunk_size is None and planned.size > 1:
                     share = processes.from_leader(loop.working_bytes() / plan.budget().memory)
                     if share > 1:
                         smaller = settings._replace(largest=planned.size // share)
                         yield from chunks_of(group, wanted, smaller, note_size)
                         return
-            yield Chunk(parts, batch, runs, loop, planned)
+            shape = len(runs.key_words), batch.size
+            yield Chunk(parts, shape, loop.inputs(batch, runs), loop, planned)
 
 
 def _horizon(member: Member) -> int:
@@ -66,16 +80,27 @@ def _demand(group: Group, settings: Settings, is_mixed: bool) -> plan.Demand:
     # A CPU gains nothing by taking a short run along with a long one.
     width = math.ceil(width / (1 if plan.on_accelerator() else len(horizons)))
     runs = max(len(batch[0].runs) for batch in group.batches) if first.runs_differ else 1
-    runs += group.zero is not None
+    of_runs = tuple(_own_leaves(first, first.stack.runs[:1])) if first.stack.leaves else ()  # type: ignore[index]
     return plan.Demand(
         batches=len(group.batches),
         experiments=1 if is_mixed else width,
         runs=width * (settings.first_round or 1) if is_mixed else runs,
         records=[settings.records[steps].steps for steps in horizons],
+        of_runs=of_runs + group.stacked if is_mixed else of_runs,
+        of_experiments=() if is_mixed else group.stacked,
         own_bytes=sum(leaf[0].nbytes for leaf in first.stack.leaves.values()),
         chunk_size=settings.chunk_size if first.runs_differ else runs,
         largest=settings.largest,
     )
+
+
+def _own_leaves(bound: Bound, runs: np.ndarray) -> dict[int, np.ndarray]:
+    """What the problems of these runs have of their own, by the leaves' indices in the kernel."""
+    if not (own := bound.stack.own_leaves(runs)):
+        return {}
+    every, structure = jax.tree.flatten(bound.kernel)
+    indices = snapshot.leaves_as_taken(jax.tree.unflatten(structure, range(len(every))))
+    return {indices[at]: array for at, array in own.items()}
 
 
 @dataclasses.dataclass
@@ -88,45 +113,31 @@ class _Cutter:
     settings: Settings
 
     def __post_init__(self) -> None:
-        self._bound, count = self.members[0].bound, self.planned.devices
-        self._mesh = (
-            Mesh(np.array(jax.local_devices()[:count]), (loops.RUN_AXIS,)) if count > 1 else None
-        )
-        kernel, observer, zero = self._placed((*self._bound[1:3], self.group.zero))
-        self._batch = loops.Batch(kernel, observer, zero, {}, self.planned.experiments, self._mesh)
+        self._bound = self.members[0].bound
 
-    def crossed(self, wanted: np.ndarray) -> Iterator[tuple]:
+    def crossed(self, wanted: np.ndarray) -> Iterator[_Cut]:
         """Some experiments times some runs, which share their draws."""
         members = [m for m in self.members if wanted[m.bound.experiment].any()]
-        lacking, differ, size = self.members[0].runs, self._bound.runs_differ, self.planned.runs
+        # If the runs do not differ, one stands for them all.
+        lacking = self.members[0].runs[: None if self._bound.runs_differ else 1]
         for first in reversed(range(0, len(members), self.planned.experiments)):
             some = members[first : first + self.planned.experiments]
-            stacked = self._placed(self._stacked(some, self.planned.experiments))
-            batch = dataclasses.replace(self._batch, stacked=stacked)
-            has_exact = any(m.exact for m in some)
-            # If the runs do not differ, one stands for them all.
-            computed = lacking if differ else lacking[:1]
-            for start in range(0, len(computed) + has_exact, size):
-                runs = computed[start : start + size]
-                parts = self._parts(some, runs, has_exact and len(runs) < size)
-                yield batch, self._runs(runs if len(runs) else lacking[:1], len(runs), {}), [*parts]
+            size = self.planned.experiments if self.planned.is_padded else len(some)
+            batch = self._batch(self._stacked(some, size), size)
+            for start in range(0, len(lacking), self.planned.runs):
+                runs = lacking[start : start + self.planned.runs]
+                yield _Cut(batch, self._runs(runs, {}), list(self._parts(some, runs)))
 
-    def _parts(self, members: list[Member], runs: np.ndarray, with_exact: bool) -> Iterator[Part]:
-        for steps, alike in itertools.groupby(enumerate(members), lambda pair: _horizon(pair[1])):
-            record, columns = self.settings.records[steps], dict(alike)
-            count, used = len(members[0].runs), len(runs)
-            if used:
-                own, number = (runs, used) if self._bound.runs_differ else (None, count)
-                place = slice(used), slice(min(columns), max(columns) + 1)
-                yield Part(
-                    [m.bound.experiment for m in columns.values()], own, number, record, place
-                )
-            exact = {index: column for column, m in columns.items() for index in m.exact}
-            if with_exact and exact:
-                place = slice(used, used + 1), list(exact.values())  # type: ignore[assignment]
-                yield Part(list(exact), None, count, record, place, is_exact=True)
+    def _parts(self, members: list[Member], runs: np.ndarray) -> Iterator[Part]:
+        own, count = (runs, len(runs)) if self._bound.runs_differ else (None, len(members[0].runs))
+        first = 0
+        for steps, alike in itertools.groupby(members, _horizon):
+            experiments = [member.bound.experiment for member in alike]
+            place = slice(len(runs)), slice(first, first + len(experiments))
+            yield Part(experiments, own, count, self.settings.records[steps], place)
+            first += len(experiments)
 
-    def mixed(self, wanted: np.ndarray) -> Iterator[tuple]:
+    def mixed(self, wanted: np.ndarray) -> Iterator[_Cut]:
         """Each run has an experiment of its own, so one program serves rounds of any shape."""
         pairs = [
             (m, run) for m in self.members for run in m.runs[wanted[m.bound.experiment, m.runs]]
@@ -139,26 +150,25 @@ class _Cutter:
                 own = np.array(runs[rows])
                 record = self.settings.records[_horizon(members[rows][0])]
                 parts.append(Part([index], own, len(own), record, (rows, slice(1))))
-            stacked = self._stacked(list(members), self.planned.padded_runs)
-            yield self._batch, self._runs(np.array(runs), len(runs), stacked), parts
+            stacked = self._stacked(list(members), self._with_padding(len(runs)))
+            yield _Cut(self._batch({}, 1), self._runs(np.array(runs), stacked), parts)
 
-    def _runs(self, runs: np.ndarray, used: int, leaves: dict) -> loops.Runs:
-        filled = np.pad(runs, (0, self.planned.padded_runs - len(runs)), "edge")
-        if own := self._bound.stack.own_leaves(filled):
-            every, structure = jax.tree.flatten(self._bound.kernel)
-            places = snapshot.leaves_as_taken(jax.tree.unflatten(structure, range(len(every))))
-            leaves = leaves | {places[at]: array for at, array in own.items()}
-        words, is_exact = run_words(self.settings.key_words, filled), np.arange(len(filled)) >= used
-        return loops.Runs(words, is_exact, self._placed(leaves, loops.RUN_AXIS))
+    def _batch(self, stacked: dict[int, Any], size: int) -> Batch:
+        return Batch(self._bound.kernel, self._bound.observer, stacked, size)
+
+    def _with_padding(self, runs: int) -> int:
+        return self.planned.padded_runs if self.planned.is_padded else runs
+
+    def _runs(self, runs: np.ndarray, leaves: dict) -> Runs:
+        filled = np.pad(runs, (0, self._with_padding(len(runs)) - len(runs)), "edge")
+        words = run_words(self.settings.key_words, filled)
+        return Runs(words, leaves | _own_leaves(self._bound, filled))
 
     def _stacked(self, members: list[Member], count: int) -> dict[int, Any]:
         """The leaves in which they differ, padded to a count."""
-        rows = [jax.tree.leaves(member.bound[1:3]) for member in members if self.group.stacked]
+        if not self.group.stacked:
+            return {}
+        rows = [jax.tree.leaves((m.bound.kernel, m.bound.observer)) for m in members]
         rows += rows[-1:] * (count - len(rows))
         columns = {place: [row[place] for row in rows] for place in self.group.stacked}
         return {at: (jnp if tree.is_key(c[0]) else np).stack(c) for at, c in columns.items()}
-
-    def _placed(self, arrays: Any, *split: str) -> Any:
-        return jax.device_put(
-            arrays, self._mesh and NamedSharding(self._mesh, PartitionSpec(*split))
-        )

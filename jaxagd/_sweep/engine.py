@@ -16,11 +16,13 @@ import jax
 import numpy as np
 
 from jaxagd._core import checks, devices, tree
+from jaxagd._fused.interrupt import Interrupt
 from jaxagd._run.keys import seed_words
 from jaxagd._run.record import Record, count_records, recorded_steps
 from jaxagd._run.status import STRAY_ROWS
 from jaxagd._sweep import plan, processes, totals
 from jaxagd._sweep.checkpoint import Checkpoint
+from jaxagd._sweep.choice import ENGINES, Chooser
 from jaxagd._sweep.chunks import Chunk, Controls
 from jaxagd._sweep.cutting import Settings, chunks_of
 from jaxagd._sweep.experiment import Binder, Experiment, refuse_if_traced
@@ -34,12 +36,13 @@ _GROUPS_AT_ONCE = 4  # that compile side by side
 class Engine:
     """`totals` holds the runs that are finished. An experiment that is None is left out."""
 
-    def __init__(self, *, runs: int, seed: Any, chunk_size: int | None) -> None:
+    def __init__(self, *, runs: int, seed: Any, chunk_size: int | None, engine: str) -> None:
         refuse_if_traced(seed)
         self.while_waiting: Callable[[], object] = lambda: None  # on a compiler or a chunk
         self.runs = checks.count("runs", runs)
         self._chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
         self.binder = Binder(self.runs, devices.on_host(seed_words(seed)))
+        self.chooser = Chooser(checks.choice("engine", engine, ENGINES), self.binder)
         self.checkpoint: Checkpoint | None = None
         self._rounds: tuple[int | None, list[Group]] = None, []
 
@@ -78,7 +81,7 @@ class Engine:
     def work_in_rounds(self, first_runs: int) -> None:
         """Each later `run` takes a few experiments and runs. They will share their programs."""
         every = dict.fromkeys(self.binder.experiments, np.arange(self.runs))
-        self._rounds = first_runs, list(groups_of(self.binder, every, computes_twins=False))
+        self._rounds = first_runs, list(groups_of(self.binder, every))
 
     def run(self, wanted: np.ndarray | None = None, progress: bool | None = None) -> None:
         """Computes those of the `wanted` [experiment, run] that are not finished."""
@@ -89,7 +92,12 @@ class Engine:
             (True if wanted is None else wanted) & (steps > 0)[:, None], finished.shape
         )
         settings = Settings(
-            self.binder.key_words, self.records, self._chunk_size, np.inf, self._rounds[0]
+            self.binder.key_words,
+            self.records,
+            self._chunk_size,
+            self.chooser,
+            np.inf,
+            self._rounds[0],
         )
         is_writer = self.checkpoint and processes.is_leader()
         chunk_file = self.checkpoint.chunk_file if is_writer else None  # type: ignore[union-attr]
@@ -111,7 +119,7 @@ class Engine:
     def _computed(
         self, binder: Binder, wanted: np.ndarray, records: dict[int, Record]
     ) -> list[Outcome]:
-        settings = Settings(binder.key_words, records, self._chunk_size)
+        settings = Settings(binder.key_words, records, self._chunk_size, self.chooser)
         return list(self._outcomes(lambda: wanted, settings, lambda _: None, None, binder))
 
     def _outcomes(
@@ -153,7 +161,7 @@ def _run_all(
     chunks: Iterator[Chunk], advance_bar: Callable, chunk_file: Any, while_waiting: Callable
 ) -> Iterator[Outcome]:
     """Processes take the chunks in turn. Only a few are in flight, so memory stays bounded."""
-    controls = Controls(advance_bar, threading.Event(), chunk_file)
+    controls = Controls(advance_bar, Interrupt(), chunk_file)
     queue = deque[tuple[Chunk, int, Future | None]]()
     workers, owners = plan.workers(), jax.process_count()
     in_flight = _CHUNKS_PER_WORKER * processes.from_leader(workers) * owners
@@ -165,7 +173,7 @@ def _run_all(
     def collect() -> list[Outcome]:
         while_waiting()
         chunk, owner, future = queue.popleft()
-        own = future.result() if future else []
+        own = chunk.outcomes(future.result(), controls.stop) if future else []
         outcomes = processes.from_process(owner, own)
         advance_bar(0 if future else chunk.steps_between(0, sys.maxsize))
         return outcomes

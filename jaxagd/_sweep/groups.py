@@ -9,13 +9,11 @@ import jax
 import numpy as np
 
 from jaxagd._core import devices, internals, snapshot, tree
-from jaxagd._core.closures import closure_key
 from jaxagd._methods import family
 from jaxagd._run.kernel import Kernel
 from jaxagd._run.keys import Source
 from jaxagd._sweep import plan
 from jaxagd._sweep.experiment import Binder, Bound
-from jaxagd.noise import Noise
 from jaxagd.noise._random import key_type
 
 T = TypeVar("T")
@@ -25,8 +23,6 @@ _LARGEST_STACKED = 2**14  # bytes. Larger data is better shared, in one wide mat
 class Member(NamedTuple):
     bound: Bound
     runs: np.ndarray  # those that it lacks
-    # Experiments with exact gradients, which one more run of this one computes with its noise off.
-    exact: tuple[int, ...] = ()
 
 
 class Group(NamedTuple):
@@ -34,7 +30,6 @@ class Group(NamedTuple):
 
     batches: list[list[Member]]
     stacked: tuple[int, ...]
-    zero: Noise | None  # the model of level zero, if any member has `exact` ones
 
 
 def _by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
@@ -44,58 +39,21 @@ def _by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
     return list(found.values())
 
 
-def groups_of(
-    binder: Binder, wanted: dict[int, np.ndarray], computes_twins: bool = True
-) -> Iterator[Group]:
+def groups_of(binder: Binder, wanted: dict[int, np.ndarray]) -> Iterator[Group]:
     """`wanted` has the runs that each experiment lacks."""
-    twins, zeros = _twins(binder, wanted if computes_twins else {})
     members = []
-    for index in wanted.keys() - {exact for found in twins.values() for exact in found}:
+    for index, lacking in wanted.items():
         for bound in binder.bound(index):
-            runs = wanted[index]
-            runs = runs if bound.stack.runs is None else np.intersect1d(runs, bound.stack.runs)
-            members += [Member(bound, runs, tuple(twins.get(index, ())))] * bool(len(runs))
+            own = bound.stack.runs
+            if len(runs := lacking if own is None else np.intersect1d(lacking, own)):
+                members.append(Member(bound, runs))
     members.sort(key=lambda member: (member.bound.kernel.horizon, member.bound.experiment))
 
     def program(member: Member) -> Hashable:
         _, kernel, observer, stack = member.bound
         return binder.program_of(kernel, observer), member.bound.runs_differ, tuple(stack.leaves)
 
-    for alike in _with_families_merged(_by(members, program)):
-        zero = next((zeros[m.bound.experiment] for m in alike if m.exact), None)
-        yield _group(alike, zero)
-
-
-def _twins(binder: Binder, wanted: dict[int, np.ndarray]) -> tuple[dict[int, list[int]], dict]:
-    """For some noisy experiments: the exact ones that they can compute too, and the zero model."""
-    twins: dict[int, list[int]] = {}
-    zeros, noisy, exact = {}, list[int](), list[int]()
-    for index in wanted:
-        noise, problems = binder.experiments[index].noise, binder.problems(index)
-        # Only exact gradients backtrack, so the smoothness must be known.
-        if noise is not None and not problems.differ and problems.first.smoothness is not None:
-            (exact if binder.is_exact(noise, problems.first) else noisy).append(index)
-
-    def kind(index: int) -> Hashable:
-        experiment, problem = binder.experiments[index], binder.problems(index).first
-        model = binder.with_noise(problem, experiment.noise)[1]
-        method = closure_key(experiment.method) or id(experiment.method)
-        return id(problem), method, experiment.steps, tree.signature(model)
-
-    by_kind = {kind(index): index for index in reversed(noisy)} if exact else {}
-    for index in exact if noisy else ():
-        problem, zero = binder.with_noise(
-            binder.problems(index).first, binder.experiments[index].noise
-        )
-        twin = by_kind.get(kind(index))
-        if twin is None or binder.bound(twin)[0].kernel.algorithm.uses_key or zero is None:
-            continue
-        if not any(map(np.ndim, jax.tree.leaves(zero))):
-            facts = zero.facts_for(problem)
-            if facts.variance == 0 and facts.smoothness is problem.smoothness:
-                twins.setdefault(twin, []).append(index)
-                zeros[twin] = zero
-    return twins, zeros
+    return map(_group, _with_families_merged(_by(members, program)))
 
 
 def _with_families_merged(classes: list[list[Member]]) -> Iterator[list[Member]]:
@@ -131,7 +89,7 @@ def _with_families_merged(classes: list[list[Member]]) -> Iterator[list[Member]]
         yield members
 
 
-def _group(members: list[Member], zero: Noise | None) -> Group:
+def _group(members: list[Member]) -> Group:
     parts = snapshot.with_differing_numbers_lifted([member.bound[1:3] for member in members])
     members = [
         member._replace(bound=member.bound._replace(kernel=kernel, observer=observer))
@@ -169,7 +127,7 @@ def _group(members: list[Member], zero: Noise | None) -> Group:
         for place in differing
         if any(len({content(row_of[id(m)][place]) for m in each}) > 1 for each in batches)
     )
-    return Group(batches, tuple(stacked), zero)
+    return Group(batches, tuple(stacked))
 
 
 @devices.cached_by_signature

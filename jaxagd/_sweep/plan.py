@@ -17,10 +17,10 @@ from jaxagd._run.record import Observer
 from jaxagd._sweep import processes
 
 # Set by hand, for a core with about 1 MiB of cache.
-_LONGEST_BLOCK = 256
-_CACHE_BYTES, _NOISE_BLOCK_BYTES = 2**20, 2**21
+_CACHE_BYTES = 2**20
 _WORK_PER_BYTE_OF_DATA = 8
 _MOST_SHARED_WORK = 1e10  # the bytes that a method touches in the second that a compile takes
+_CALL_SECONDS = 0.5
 _MOST_STEPS_IN_A_CALL = 20_000  # An accelerator's launches alone take about a second for these.
 
 
@@ -29,7 +29,6 @@ class Budget(NamedTuple):
 
     cache: float  # what a step should touch, if it streams no data
     memory: float
-    noise_block: float  # on a CPU, the noise that is drawn at once
     call: float  # what a compiled call touches in about a second, so that Ctrl-C is heard
 
 
@@ -39,10 +38,24 @@ class Plan(NamedTuple):
     devices: int
     steps: int  # in one compiled call
     slots: int  # the most records in one call
-    blocks: scan.Blocks | None  # the scan of one call, on an accelerator
+    blocks: scan.Blocks | None  # the scan of one call, or None for the fused engine
     is_one_call: bool = False
     fills_the_cores: bool = False  # whether there is a chunk for each
-    read_at_once: int = 1  # runs, on a CPU
+
+    @property
+    def is_padded(self) -> bool:
+        """XLA compiles for one shape, which every chunk must then have."""
+        return self.blocks is not None
+
+    def steps_after(self, steps: int, seconds: float) -> int:
+        """Of the next call, given the last. A fused kernel's results do not depend on this."""
+        if self.blocks is not None:
+            return self.steps
+        return (
+            max(int(steps * min(_CALL_SECONDS / (seconds + 1e-6), 16)), 1)
+            if seconds < _CALL_SECONDS or seconds > 4 * _CALL_SECONDS
+            else steps
+        )
 
     @property
     def padded_runs(self) -> int:
@@ -59,8 +72,10 @@ class Demand(NamedTuple):
 
     batches: int
     experiments: int  # in a batch, and on a CPU with one horizon
-    runs: int  # with any that is exact
+    runs: int
     records: list[np.ndarray]  # for each horizon
+    of_runs: tuple[int, ...]  # the indices of the leaves in which its runs differ
+    of_experiments: tuple[int, ...]
     own_bytes: int  # of a problem that each run has to itself
     chunk_size: int | None
     largest: float  # `Plan.size`
@@ -84,16 +99,16 @@ def accelerator_plan() -> Iterator[None]:
 
 
 def workers() -> int:
-    """Threads that run chunks. XLA leaves small arrays to one core, so each core gets a thread."""
-    return 1 if on_accelerator() else max(1, machine.cores() // jax.local_device_count())
+    """Threads that run chunks. Both engines leave small arrays to one core."""
+    return 1 if on_accelerator() else machine.cores()
 
 
 def budget() -> Budget:
     if not on_accelerator():
         memory = min(2**28, machine.memory() / (4 * machine.cores()))
-        return Budget(_CACHE_BYTES, memory, _NOISE_BLOCK_BYTES, call=4e9)
+        return Budget(_CACHE_BYTES, memory, call=4e9)
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    return Budget(cache=math.inf, memory=limit / 4, noise_block=0, call=1e12)
+    return Budget(cache=math.inf, memory=limit / 4, call=1e12)
 
 
 def make_plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
@@ -105,30 +120,26 @@ def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     limits, size, (view, reading) = budget(), footprint(kernel), reading_of((kernel, observer))
     record, data = np.unique(np.concatenate(demand.records)), max(size.data - demand.own_bytes, 0)
     row = 16 * (3 + sum(map(math.prod, observer.shapes().values())))
-    blocks, held = None, row * min(len(record), _LONGEST_BLOCK) + reading
-    if on_accelerator():
-        blocks = scan.plan_blocks(record, view, reading)
-        noise = blocks.length * size.sample * (1 + probes(kernel))
-        held = blocks.held_bytes(view, reading, len(record)) + noise + row * len(record)
+    blocks = scan.plan_blocks(record, view, reading)
+    noise = blocks.length * size.sample * (1 + probes(kernel))
+    held = blocks.held_bytes(view, reading, len(record)) + noise + row * len(record)
     step = size.step + demand.own_bytes / demand.experiments
     # Data that every step streams is best shared by many runs, in one wide matrix product.
     fast = max(limits.cache, _WORK_PER_BYTE_OF_DATA * data) / step
     fitting = min(limits.memory / (step + held), demand.largest)
-    parallel = jax.process_count() * (1 if data > limits.cache else workers())
+    threads = max(1, workers() // jax.local_device_count())
+    parallel = jax.process_count() * (1 if data > limits.cache else threads)
     experiments, runs, chunks = _chunk_shape(demand, min(fast, fitting), parallel)
     count = min(jax.local_device_count(), runs)
     per_device = math.ceil(runs / count)
     steps = min(limits.call / (per_device * experiments * step + data), _MOST_STEPS_IN_A_CALL)
-    if blocks is None:
-        steps = min(steps, limits.noise_block / max(per_device * size.sample, 1), _LONGEST_BLOCK)
-        steps, fills = max(int(steps), 1), data <= limits.cache and chunks >= workers()
-        slots, reads = min(len(record), steps), max(limits.cache, _WORK_PER_BYTE_OF_DATA * data)
-        reads = int(np.clip(reads / max(experiments * reading, 1), 1, per_device))
-        return Plan(experiments, runs, count, steps, slots, None, False, fills, reads)
+    if not on_accelerator():  # A call always takes all its steps, even past a chunk's horizon.
+        steps = min(steps, *(each[-1] for each in demand.records))
     calls = math.ceil(blocks.count / max(steps // blocks.length, 1))
     blocks = blocks._replace(count=math.ceil(blocks.count / calls))
     slots = int(np.unique((record - 1) // blocks.steps, return_counts=True)[1].max())
-    return Plan(experiments, runs, count, blocks.steps, slots, blocks, calls == 1)
+    fills = data <= limits.cache and chunks >= threads
+    return Plan(experiments, runs, count, blocks.steps, slots, blocks, calls == 1, fills)
 
 
 def _chunk_shape(demand: Demand, most: float, parallel: int) -> tuple[int, int, int]:

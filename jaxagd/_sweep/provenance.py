@@ -39,6 +39,7 @@ def describe_run(engine: Engine) -> dict[str, Any]:
         "runs": engine.runs,
         "seed": int(words[0]) << 32 | int(words[1]),
         "backend": jax.default_backend(),
+        **engine.chooser.settings(),
         "versions": {
             "jaxagd": __version__,
             "jax": jax.__version__,

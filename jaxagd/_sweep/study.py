@@ -33,6 +33,7 @@ def study(
     checkpoint: str | os.PathLike | None = None,
     trust_checkpoint: bool = False,
     progress: bool | None = None,
+    engine: str = "auto",
 ) -> Study:
     """Runs an experiment `runs` times for each combination of the axes' values.
 
@@ -54,6 +55,9 @@ def study(
             does one with more runs or values. One with other code or data is refused.
         trust_checkpoint: Whether to keep the stored runs all the same, after a harmless edit.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        engine: "fused" compiles each run's whole loop into native code, and raises a ValueError if
+            it cannot. "xla" runs a batched `scan`. "auto" takes the fused engine where it can, and
+            expects it to be faster. They agree up to rounding, and `settings` says which ran.
 
     >>> def setup(rate, steps):
     ...     problem = ja.Problem(lambda x: x**2 / 2, 1.0, optimal_value=0.0)
@@ -63,10 +67,10 @@ def study(
     [[0.125, 0.03125], [0.0, 0.0]]
     """
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
-        engine = Engine(runs=runs, seed=seed, chunk_size=chunk_size)
-        assembler = Assembler(engine, setup, axes, record, observe)
-        engine.resume(checkpoint, trust_checkpoint)
-        engine.run(progress=progress)
+        runner = Engine(runs=runs, seed=seed, chunk_size=chunk_size, engine=engine)
+        assembler = Assembler(runner, setup, axes, record, observe)
+        runner.resume(checkpoint, trust_checkpoint)
+        runner.run(progress=progress)
         return assembler.study()
 
 

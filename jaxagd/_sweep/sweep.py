@@ -36,6 +36,7 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     trust_checkpoint: bool = False,
     progress: bool | None = None,
+    engine: str = "auto",
 ) -> SweepResult:
     """Runs every method `runs` times at every noise level, on all local devices and processes.
 
@@ -63,6 +64,9 @@ def sweep(
             does one with more runs, methods or levels. One with other code or data is refused.
         trust_checkpoint: Whether to keep the stored runs all the same, after a harmless edit.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        engine: "fused" compiles each run's whole loop into native code, and raises a ValueError if
+            it cannot. "xla" runs a batched `scan`. "auto" takes the fused engine where it can, and
+            expects it to be faster. They agree up to rounding, and `settings` says which ran.
 
     >>> methods = {"GD": ja.gd(), "AGD+": ja.agd_plus(restarts=2)}
     >>> result = sweep(ja.problems.cycle(), methods, runs=4, steps=100, record=[10])
@@ -71,19 +75,19 @@ def sweep(
     """
     steps = checks.count("steps", steps)
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
-        engine = Engine(runs=runs, seed=seed, chunk_size=chunk_size)
-        first = engine.binder.problems_of(problem).first
+        runner = Engine(runs=runs, seed=seed, chunk_size=chunk_size, engine=engine)
+        first = runner.binder.problems_of(problem).first
         entries = Entries.of(methods, noise_levels, noise, first, steps)
         observer = devices.off_any_mesh(Observer.of_metrics(metrics, first))
-        engine.prepare(*entries.experiments(problem, steps), record, observer)
-        settings = describe_sweep(engine, entries, names := list(metrics or ()))
+        runner.prepare(*entries.experiments(problem, steps), record, observer)
+        settings = describe_sweep(runner, entries, names := list(metrics or ()))
         released = functools.partial(
-            stored_runs, settings, entries, engine.totals.steps, engine.binder
+            stored_runs, settings, entries, runner.totals.steps, runner.binder
         )
-        engine.resume(checkpoint, trust_checkpoint, released)
-        engine.run(progress=progress)
-    shape, problems = (len(entries.labels), len(entries.levels)), engine.binder.problems(0)
-    arrays = {name: a.reshape(shape + a.shape[1:]) for name, a in engine.totals.arrays.items()}
+        runner.resume(checkpoint, trust_checkpoint, released)
+        runner.run(progress=progress)
+    shape, problems = (len(entries.labels), len(entries.levels)), runner.binder.problems(0)
+    arrays = {name: a.reshape(shape + a.shape[1:]) for name, a in runner.totals.arrays.items()}
     is_costed = ~np.isnan(arrays["gradient_calls"])  # A checkpoint of format 1 holds no costs.
     with np.errstate(invalid="ignore"):
         costs = {
@@ -94,11 +98,11 @@ def sweep(
     return SweepResult(
         methods=tuple(entries.labels),
         noise_levels=entries.levels,
-        steps=engine.totals.steps,
+        steps=runner.totals.steps,
         values=arrays["value"],
         restart_steps=arrays["restart_steps"],
         status=arrays["status"],
-        settings=settings,
+        settings=settings | runner.chooser.settings(),
         _find_optimal_value=lambda: problems.optimal_value,
         metrics={name: arrays[OBSERVED + name] for name in names},
         **costs,

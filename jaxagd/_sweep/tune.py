@@ -36,6 +36,7 @@ def tune(
     checkpoint: str | os.PathLike | None = None,
     trust_checkpoint: bool = False,
     progress: bool | None = None,
+    engine: str = "auto",
 ) -> Study:
     """What `study(...).best(over)` gives, without running the losers to the last run.
 
@@ -54,24 +55,24 @@ def tune(
     1.0
     """
     with devices.outside_any_mesh():
-        engine = Engine(runs=runs, seed=seed, chunk_size=chunk_size)
+        runner = Engine(runs=runs, seed=seed, chunk_size=chunk_size, engine=engine)
         half, share = statistics.choosing_runs(runs), statistics.checked_statistic(statistic)
-        assembler = Assembler(engine, setup, axes, record, observe)
+        assembler = Assembler(runner, setup, axes, record, observe)
         names = list(assembler.axes)
         over = labelled.checked_axes("over", over, list(assembler.axes))
         if hasattr(by, "dims"):
             raise TypeError("by must be a name, or a function such as lambda s: s.cost_to(1e-3).")
         if not callable(by):
             labelled.quantity(assembler.study().data, by, "by")
-        engine.resume(checkpoint, trust_checkpoint)
-        engine.work_in_rounds(min(_FIRST_RUNS, half))
+        runner.resume(checkpoint, trust_checkpoint)
+        runner.work_in_rounds(min(_FIRST_RUNS, half))
         # The experiments, as [candidate, choice to make].
-        grid = np.arange(len(engine.binder.labels)).reshape(
+        grid = np.arange(len(runner.binder.labels)).reshape(
             [len(a.labels) for a in assembler.axes.values()]
         )
-        depths = np.isin(grid, list(engine.binder.experiments)) * min(_FIRST_RUNS, half)
+        depths = np.isin(grid, list(runner.binder.experiments)) * min(_FIRST_RUNS, half)
         while True:
-            engine.run(np.arange(runs) < depths.reshape(-1, 1), progress)
+            runner.run(np.arange(runs) < depths.reshape(-1, 1), progress)
             data = (so_far := assembler.study()).data
             scores = labelled.results(data, by(so_far) if callable(by) else by, maximize, "by")
             scores, candidates = labelled.as_candidates(scores, over)
@@ -91,7 +92,7 @@ def tune(
             depths.flat[members] = needed[..., None] * (reached > 0)
         winners = np.array([race.winner(half) for race in races])
         is_winner = np.isin(grid, members[winners, np.arange(len(races))])
-        engine.run(is_winner.reshape(-1, 1) & (np.arange(runs) >= half), progress)
+        runner.run(is_winner.reshape(-1, 1) & (np.arange(runs) >= half), progress)
         is_tried = scores.isel(run=0, drop=True).notnull()
         winners = winners.reshape(is_tried.shape[len(over) :])
         return Study(labelled.chosen(assembler.study().data, over, winners, is_tried, stacklevel=4))

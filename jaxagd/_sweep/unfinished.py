@@ -57,7 +57,9 @@ def _types(arrays: list[np.ndarray]) -> list[tuple]:
     return [(array.shape, array.dtype) for array in arrays]
 
 
-def _like(array: np.ndarray, leaf: Any) -> jax.Array:
+def _like(array: np.ndarray, leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return array
     value = jnp.array(array)
     if tree.is_key(leaf):
         value = jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))

@@ -1,0 +1,1 @@
+"""The CPU target: each nest of loops gets vector instructions along one of its axes."""

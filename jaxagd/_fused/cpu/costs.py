@@ -1,0 +1,240 @@
+"""A rough count of the cycles that a nest takes, by which the ways to run it are compared.
+
+The figures are those of a recent x86 core. Only their proportions matter, and a poor choice costs
+time but changes no result beyond rounding.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from jaxagd._fused.cpu.layout import Arrangement
+from jaxagd._fused.graph import THREEFRY
+from jaxagd._fused.loops import Apply, Buffer, Expr, If, Load, Nest, Statement, Var, While, affine
+
+
+class _Price(NamedTuple):
+    instructions: float  # or as many as would keep the core busy for as long
+    latency: float  # in cycles
+
+
+_PRICES = {
+    "divide": _Price(20, 18),
+    "remainder": _Price(20, 40),
+    "sqrt": _Price(24, 20),
+    "rsqrt": _Price(44, 38),
+    "maximum": _Price(3, 6),
+    "minimum": _Price(3, 6),
+    "exponential": _Price(22, 70),
+    "exponential_minus_one": _Price(22, 70),
+    "tanh": _Price(30, 90),
+    "log": _Price(26, 55),
+    "log_plus_one": _Price(36, 65),
+    "sine": _Price(40, 80),
+    "cosine": _Price(40, 80),
+    "power": _Price(140, 200),
+    THREEFRY: _Price(37, 48),  # for each of its two results
+}
+_CYCLES_PER_INSTRUCTION, _CYCLES_PER_SCALAR_INSTRUCTION = 0.5, 0.35
+_GATHER, _SCATTER = 0.9, 1.5  # cycles a lane
+_ACROSS_LANES = 5  # cycles to reduce a vector to a number
+_WINDOW = 80  # instructions of later turns that a core can start while it waits
+_MOST_UNROLLED = 96  # instructions
+_OPEN_TURNS = 4  # of a loop whose length nobody knows
+_RARE = 1 / 32  # the chance that an instance takes an unlikely branch
+# The bytes that each level of the cache holds, and the cycles to move a byte from beyond it.
+_CACHES = ((2**20, 8 / 64), (2**15, 2 / 64))
+
+
+class Access(NamedTuple):
+    buffer: Buffer
+    dims: Mapping[Var, int | None]  # the dimension that each variable steps along, one by one
+    is_store: bool
+
+
+class Summary(NamedTuple):
+    """What the costs of a nest depend on."""
+
+    nest: Nest
+    instructions: float
+    latency: float
+    accesses: list[Access]
+    repeats: float  # in one call, if every branch around it is taken
+    branches: tuple[If, ...]
+
+    def frequency(self, arrangement: Arrangement) -> float:
+        instances = (math.prod(map(arrangement.extent, each.any_of)) for each in self.branches)
+        return self.repeats * math.prod(min(1, _RARE * count) for count in instances)
+
+
+def summaries(
+    body: list[Statement], turns: Sequence[float], repeats: float = 1, branches: tuple = ()
+) -> Iterator[Summary]:
+    """`turns` are expected of the outermost loops of unknown length, from the outside in."""
+    for statement in body:
+        if isinstance(statement, While):
+            is_open = statement.turns is None
+            count = (turns[0] if turns else _OPEN_TURNS) if is_open else statement.turns or 0
+            for block in (statement.test, statement.body):
+                yield from summaries(block, turns[is_open:], repeats * count, branches)
+        elif isinstance(statement, If):
+            rare = () if statement.is_likely else (statement,)
+            yield from summaries(statement.then, turns, repeats, branches + rare)
+            is_rest_rare = statement.is_likely and not statement.any_of
+            yield from summaries(
+                statement.otherwise, turns, repeats, branches + (statement,) * is_rest_rare
+            )
+        elif statement.targets:
+            yield _summary(statement, repeats, branches)
+
+
+def _summary(nest: Nest, repeats: float, branches: tuple[If, ...]) -> Summary:
+    instructions, ready = 0.0, dict[Expr, float]()
+    for expr in nest.exprs:
+        price = _Price(0, 0)
+        if isinstance(expr, Apply):
+            price = _PRICES.get(expr.name) or _Price(1, 4 if expr.dtype.kind == "f" else 1)
+        instructions += price.instructions * (2 if expr.dtype.itemsize == 8 else 1)
+        ready[expr] = price.latency + max((ready[arg] for arg in expr.args), default=0)
+    instructions -= sum(each.monoid == "add" for each in nest.reductions)  # It joins its product.
+    accesses = [_access(load, False) for load in nest.loads]
+    accesses += [_access(target, True) for target in nest.targets]
+    return Summary(nest, max(instructions, 1), max(ready.values()), accesses, repeats, branches)
+
+
+def _access(access: Load, is_store: bool) -> Access:
+    dims: dict[Var, int | None] = {}
+    for number, index in enumerate(access.index):
+        for term, factor in affine(index).terms:
+            if isinstance(term, Var):
+                dims[term] = number if factor == 1 and term not in dims else None
+    dims.update(dict.fromkeys(var for part in access.args for var in part.vars))
+    return Access(access.buffer, dims, is_store)
+
+
+def candidates(nest: Nest, arrangement: Arrangement) -> list[Var | None]:
+    """The loops that can go in the lanes, and None for no vectors."""
+    in_order = nest.ordered + (() if all(each.monoid for each in nest.reductions) else nest.reduced)
+    return [*(v for v in nest.loops if v not in in_order and arrangement.extent(v) > 1), None]
+
+
+def unrollings(
+    nest: Nest, arrangement: Arrangement, vector: Var | None, most: int
+) -> list[dict[Var, int]]:
+    """The ways to take up to `most` turns at once."""
+    if nest.ordered:
+        return [{}]
+    # If a turn can safely be repeated, the last few may overlap those before them.
+    written = {target.buffer for target in nest.targets}
+    can_repeat = written.isdisjoint(load.buffer for load in nest.loads)
+    options = []
+    for var in (var for var in nest.loops if var not in nest.reduced):
+        count = arrangement.vectors(var) if var is vector else arrangement.extent(var)
+        sizes = {even_size(count, size) for size in range(2, min(count, most) + 1)}
+        options += [(var, size) for size in sorted(sizes) if can_repeat or count % size == 0]
+    pairs = itertools.combinations(options if nest.reductions else (), 2)
+    tiles = [dict(pair) for pair in pairs if pair[0][0] is not pair[1][0]]
+    fitting = (tile for tile in tiles if math.prod(tile.values()) <= most)
+    return [{}, *({var: size} for var, size in options), *fitting]
+
+
+def even_size(count: int, most: int) -> int:
+    """Of the fewest equal parts of at most `most` that cover `count`."""
+    return math.ceil(count / math.ceil(count / most))
+
+
+class Model:
+    """The costs under one arrangement."""
+
+    def __init__(self, arrangement: Arrangement, hot: Sequence[Summary], steps: float) -> None:
+        self.arrangement = arrangement
+        self._innermost: dict[Buffer, int | None] = {}
+        touched: dict[Buffer, float] = {}
+        for summary in hot:
+            share = summary.frequency(arrangement) / steps
+            for access in summary.accesses:
+                count = share * math.prod(map(arrangement.extent, access.dims))
+                touched[access.buffer] = touched.get(access.buffer, 0) + count
+        self.footprint = sum(
+            min(count, math.prod(map(arrangement.extent, buffer.dims))) * buffer.dtype.itemsize
+            for buffer, count in touched.items()
+        )
+        self._cycles_per_byte = next(
+            (
+                price * (1 - size / self.footprint)
+                for size, price in _CACHES
+                if self.footprint > size
+            ),
+            0,
+        )
+
+    def is_contiguous(self, access: Access, var: Var) -> bool:
+        if access.buffer not in self._innermost:
+            order = self.arrangement.order(access.buffer.dims)
+            self._innermost[access.buffer] = order[-1] if order else None
+        return access.dims[var] is not None and access.dims[var] == self._innermost[access.buffer]
+
+    def cycles(self, summary: Summary, vector: Var | None, unrolled: Mapping[Var, int]) -> float:
+        """For one pass through the nest, with several turns of the `unrolled` loops at a time."""
+        nest, extent = summary.nest, self.arrangement.extent
+        lanes = self.arrangement.lanes(vector) if vector else 1
+        counts = {var: -(-extent(var) // (lanes if var is vector else 1)) for var in nest.loops}
+        turns = math.prod(-(-count // unrolled.get(var, 1)) for var, count in counts.items())
+        terms = math.prod(counts[var] for var in nest.reduced)
+        copies = math.prod(unrolled.values())
+        memory = streamed = 0.0
+        for access in summary.accesses:
+            price, size = (1.0 if access.is_store else 0.5), access.buffer.dtype.itemsize
+            if vector in access.dims:
+                is_contiguous = self.is_contiguous(access, vector)
+                scattered = lanes * (_SCATTER if access.is_store else _GATHER)
+                price = (
+                    price * max(size * lanes / (4 * self.arrangement.most_lanes), 1)
+                    if is_contiguous
+                    else scattered
+                )
+            count = math.prod(n for var, n in unrolled.items() if var in access.dims)
+            is_inside = not nest.reduced or any(var in access.dims for var in nest.reduced)
+            memory += price * count / (1 if is_inside else terms)
+            streamed += size * math.prod(map(extent, access.dims))
+        rate = _CYCLES_PER_INSTRUCTION if vector else _CYCLES_PER_SCALAR_INSTRUCTION
+        instructions = summary.instructions * copies
+        busy = max(instructions * rate, memory) + min(instructions * rate, memory) / 4 + 0.5
+        waiting = summary.latency * min(1, instructions / _WINDOW)
+        waiting = max(waiting, 4 if nest.reductions and terms > 16 else 0, 8 if nest.ordered else 0)
+        total = turns * max(busy, waiting) + summary.latency / 2 + 2
+        if vector in nest.reduced:
+            total += _ACROSS_LANES * len(nest.reductions) * copies * turns / terms
+        return max(total, streamed * self._cycles_per_byte)
+
+    def unrolling(self, summary: Summary, vector: Var | None, registers: int) -> dict[Var, int]:
+        """Several turns at once share their loads, and fill each other's waits."""
+        totals = (total for each in summary.nest.reductions for total in each.accumulators)
+        held = sum(max(total.dtype.itemsize // 4, 1) for total in totals)
+        most = min(0.75 * registers / max(held, 1), max(_MOST_UNROLLED / summary.instructions, 2))
+
+        def cost(unrolled: dict[Var, int]) -> float:
+            """More code takes longer to compile, so it must gain something."""
+            return self.cycles(summary, vector, unrolled) * math.prod(unrolled.values()) ** 0.06
+
+        return min(unrollings(summary.nest, self.arrangement, vector, int(most)), key=cost)
+
+    def least_cycles(self, summary: Summary) -> tuple[float, Var | None]:
+        """With the best variable in the lanes, and a typical unrolling."""
+        found = [
+            (self.cycles(summary, vector, self._typical(summary, vector)), number, vector)
+            for number, vector in enumerate(candidates(summary.nest, self.arrangement))
+        ]
+        cycles, _, vector = min(found)
+        return cycles, vector
+
+    def _typical(self, summary: Summary, vector: Var | None) -> dict[Var, int]:
+        nest, unrolled = summary.nest, dict[Var, int]()
+        room = 16 if nest.reductions and summary.instructions < 4 else 1 if nest.ordered else 2
+        for var in nest.loops:
+            count = self.arrangement.vectors(var) if var is vector else self.arrangement.extent(var)
+            if var not in nest.reduced and count > 1 and room > 1:
+                unrolled[var] = size = even_size(count, min(room, 4))
+                room //= size
+        return unrolled

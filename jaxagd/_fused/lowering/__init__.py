@@ -1,0 +1,1 @@
+"""From the graph to loops. Each operation becomes a nest of its own, or a view that needs none."""
