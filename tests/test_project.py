@@ -28,6 +28,7 @@ LAYERS = [
     {"problems", "bounds"},
     {"_methods"},
     {"geometry", "noise"},
+    {"_fused"},
     {"_core"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -1,6 +1,7 @@
 """The gallery's experiments and minibatch grids, beside the same algorithms written by hand."""
 
 import contextlib
+import dataclasses
 import functools
 import re
 import statistics
@@ -9,12 +10,25 @@ from unittest import mock
 import numpy as np
 
 import jaxagd as ja
-from benchmarks.common import DOCS, TINY, in_new_process, markdown, publish, save_json, seconds
-from benchmarks.speed import gallery_by_hand, grids, studies_by_hand
+from benchmarks.common import (
+    ARGUMENTS,
+    DOCS,
+    TINY,
+    in_new_process,
+    markdown,
+    publish,
+    race,
+    save_json,
+    seconds,
+)
+from benchmarks.speed import cycle, gallery_by_hand, grids, studies_by_hand
 
 STUDIES = ("federated", "variance-reduction", "clipping", "averaging", "batch-size", "schedules")
 SWEEPS = ("reshuffling", "privacy", "top-k", "stale-and-markov", "spsa")
 CASES = ("clipping",) if TINY else (*STUDIES, *SWEEPS, *grids.GRIDS)
+PAGE = "reference/performance.md"
+_HEADER = ["Work", "Engine", "Warm s, jaxagd / by hand", "Speed-up", "First call, s", "Speed-up"]
+LONGER = 1 if TINY else 10  # times the steps of a warm call, so that by hand it takes seconds
 
 
 def up_to_the_runs(page: str) -> tuple[dict, functools.partial]:
@@ -27,23 +41,54 @@ def up_to_the_runs(page: str) -> tuple[dict, functools.partial]:
     return names, functools.partial(getattr(ja, name), *call.call_args[0], **call.call_args[1])
 
 
-def entrants(case: str) -> tuple:
-    """Ours and the one by hand. Each returns its values."""
+def _lengthened(call: functools.partial, scale: int) -> functools.partial:
+    """The same sweep or study with `scale` times the steps. Listed records move with them."""
+    first, second, options = *call.args, dict(call.keywords)
+    if not isinstance(options.get("record", ""), str):
+        options["record"] = [step * scale for step in options["record"]]
+    if call.func is ja.sweep:
+        return functools.partial(
+            ja.sweep, first, second, **options | {"steps": options["steps"] * scale}
+        )
+    if "steps" in second:
+        axes = second | {"steps": [steps * scale for steps in second["steps"]]}
+        return functools.partial(ja.study, first, axes, **options)
+
+    def setup(**values):
+        experiment = first(**values)
+        return dataclasses.replace(experiment, steps=experiment.steps * scale)
+
+    return functools.partial(ja.study, setup, second, **options)
+
+
+def entrants(case: str, scale: int = 1) -> tuple:
+    """Ours, which returns a result, and the one by hand, which returns its values."""
     if case in grids.GRIDS:
-        return grids.entrants(case)
+        return grids.entrants(case, scale)
+    if case in cycle.SWEEPS:
+        return cycle.entrants(case, scale)
     names, call = up_to_the_runs(case)
     peer = getattr(gallery_by_hand if case in SWEEPS else studies_by_hand, case.replace("-", "_"))
-    return lambda: call().values if case in SWEEPS else call().data.value.values, peer(names)
+    return _lengthened(call, scale), peer(names, scale)
 
 
 def _first_call(case: str, side: int) -> float:
     return seconds(entrants(case)[side])
 
 
-def _warm_calls(case: str) -> list[float]:
-    pair = entrants(case)
-    _check_same_errors(case, *(_finals(np.asarray(work())) for work in pair))
-    return np.median([[seconds(work) for work in pair] for _ in range(7)], 0).tolist()
+def _first_calls(case: str) -> list[float]:
+    rounds = range(1 if TINY else 3)
+    times = [[in_new_process(_first_call, case, side) for side in (0, 1)] for _ in rounds]
+    return np.median(times, 0).tolist()
+
+
+def _warm_calls(case: str, scale: int) -> dict:
+    ours, theirs = entrants(case, scale)
+    result = ours()
+    values = result.values if case in SWEEPS else result.data.value.values
+    _check_same_errors(case, _finals(values), _finals(np.asarray(theirs())))
+    times = race({"ours": ours, "theirs": theirs}, 3)
+    return {"engine": result.settings["engine"], "warm": list(times.values())}
 
 
 def _finals(values: np.ndarray) -> np.ndarray:
@@ -62,24 +107,37 @@ def _check_same_errors(case: str, ours: np.ndarray, theirs: np.ndarray) -> None:
             raise SystemExit(f"Entry {entry} of {case} ends at {medians}, by jaxagd and by hand.")
 
 
-def main() -> None:
+def _cells(ours: float, theirs: float) -> list[str]:
+    return [f"{ours:.3g} / {theirs:.3g}", f"{theirs / ours:.2f}×"]
+
+
+def cases() -> None:
     results = {}
     for case in CASES:
-        first = [in_new_process(_first_call, case, side) for side in (0, 1)]
-        results[case] = {"warm": in_new_process(_warm_calls, case), "first": first}
+        results[case] = in_new_process(_warm_calls, case, LONGER) | {"first": _first_calls(case)}
         print(case, results[case], flush=True)
     save_json("by_hand", results)
-    rows, gains = [], {"warm": [], "first": []}
-    for case, times in results.items():
-        rows.append([case])
-        for kind, (ours, theirs) in times.items():
-            gains[kind].append(theirs / ours)
-            rows[-1] += [f"{ours:.3g} / {theirs:.3g}", f"{theirs / ours:.2f}×"]
-    warm, first = (f"{statistics.geometric_mean(each):.2f}×" for each in gains.values())
-    rows.append(["Geometric mean", "", warm, "", first])
-    header = ["Work", "Warm s, jaxagd / by hand", "Speed-up", "First call, s", "Speed-up"]
-    publish("reference/performance.md", "by hand", markdown(header, rows))
+    rows = [
+        [case, found["engine"], *_cells(*found["warm"]), *_cells(*found["first"])]
+        for case, found in results.items()
+    ]
+    warm, first = (
+        statistics.geometric_mean(found[call][1] / found[call][0] for found in results.values())
+        for call in ("warm", "first")
+    )
+    rows.append(["Geometric mean", "", "", f"{warm:.2f}×", "", f"{first:.2f}×"])
+    publish(PAGE, "by hand", markdown(_HEADER, rows))
+
+
+def paper() -> None:
+    rows = []
+    for case in cycle.SWEEPS:
+        found = in_new_process(_warm_calls, case, 1)
+        rows.append([case, found["engine"], *_cells(*found["warm"]), *_cells(*_first_calls(case))])
+    publish(PAGE, "paper by hand", markdown(_HEADER, rows))
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (cases, paper)}
+    for name in ARGUMENTS or [*parts][: 1 if TINY else None]:
+        parts[name]()

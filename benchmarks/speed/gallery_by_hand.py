@@ -1,6 +1,7 @@
 """Each gallery experiment as `jit(vmap(scan))` with optax. A call gives [entry, run, record].
 
-Each takes the names that its page defined, so that both use the same data and settings.
+Each takes the names that its page defined, so that both use the same data and settings, and a
+`scale` that multiplies the steps.
 """
 
 import jax
@@ -34,12 +35,14 @@ def _least_squares(page):
     return X, y, lambda w: jnp.mean((X @ w - y) ** 2) / 2
 
 
-def reshuffling(page):
+def reshuffling(page, scale):
     X, y, value = _least_squares(page)
 
     def run(key):
-        orders = jax.vmap(lambda k: jax.random.permutation(k, 64))(jax.random.split(key, 256))
-        batches = (jax.random.randint(key, (256, 64), 0, 64), jnp.tile(orders[0], (256, 1)), orders)
+        epochs = 256 * scale
+        orders = jax.vmap(lambda k: jax.random.permutation(k, 64))(jax.random.split(key, epochs))
+        independent = jax.random.randint(key, (epochs, 64), 0, 64)
+        batches = independent, jnp.tile(orders[0], (epochs, 1)), orders
 
         def gradient(w, _, rows):
             return (X[rows] @ w - y[rows]) @ X[rows] / 4, None
@@ -52,8 +55,8 @@ def reshuffling(page):
     return jax.jit(lambda: jax.vmap(run, out_axes=1)(_keys(100)))
 
 
-def privacy(page):
-    (X, y, value), (steps, batch) = _least_squares(page), (page["steps"], page["batch"])
+def privacy(page, scale):
+    (X, y, value), (steps, batch) = _least_squares(page), (page["steps"] * scale, page["batch"])
     ma, room = jnp.array(page["ma"]), 4 * batch  # A Poisson batch is padded to a fixed size.
 
     def gradient(w, _, input):
@@ -65,7 +68,7 @@ def privacy(page):
         keys = jax.random.split(key, 3)
         white = jax.random.normal(keys[0], (steps, 32))
         filtered = sum(c * jnp.pad(white, ((j, 0), (0, 0)))[:steps] for j, c in enumerate(ma))
-        order = jax.random.permutation(keys[1], len(y)).reshape(steps, batch)
+        order = jnp.tile(jax.random.permutation(keys[1], len(y)), scale).reshape(steps, batch)
         sizes = jax.random.poisson(keys[2], batch, (steps, 1))
         sampled = jax.random.randint(keys[1], (steps, room), 0, len(y))
         inputs = [
@@ -81,7 +84,7 @@ def privacy(page):
     return jax.jit(lambda: jax.vmap(run, out_axes=1)(_keys(40)))
 
 
-def top_k(page):
+def top_k(page, scale):
     X, y, value = _least_squares(page)
 
     def plain(w, error, row):
@@ -96,7 +99,7 @@ def top_k(page):
         return gradient
 
     def run(key):
-        rows, zeros = jax.random.randint(key, (4000,), 0, len(y)), jnp.zeros(32)
+        rows, zeros = jax.random.randint(key, (4000 * scale,), 0, len(y)), jnp.zeros(32)
         return jnp.stack(
             [
                 _sgd(lambda k: 4 / (k + 400), gradient, value, zeros, zeros, rows, 100)
@@ -107,7 +110,7 @@ def top_k(page):
     return jax.jit(lambda: jax.vmap(run, out_axes=1)(_keys(50)))
 
 
-def stale_and_markov(page):
+def stale_and_markov(page, scale):
     """optax has no AGD+, so that is written out. The restarts are told the variance."""
     fun, x0, L = page["cycle"].fun, page["cycle"].x0, 8
 
@@ -130,10 +133,12 @@ def stale_and_markov(page):
             rest = [jnp.where(fires, *pair) for pair in zip(fresh, kept, strict=True)]
             return (y, *rest, memory), fun(y)
 
-        return jax.lax.scan(step, (x0, x0, x0, 0.0, 0.0, 1.0, 0, memory), whites)[1][19::20]
+        return jax.lax.scan(step, (x0, x0, x0, 0.0, 0.0, 1.0, 0, memory), whites)[1][
+            20 * scale - 1 :: 20 * scale
+        ]
 
     def run(key):
-        whites, found = jax.random.normal(key, (2000, 50)), []
+        whites, found = jax.random.normal(key, (2000 * scale, 50)), []
         for gradient, memory, variance in ((markov, x0, 0.005 / 0.19), (stale, (x0, x0), 0.005)):
             found.append(_sgd(1 / L, gradient, fun, x0, memory, whites, 100))
             found += [agd_plus(n, gradient, memory, variance, whites) for n in (0, 2)]
@@ -142,10 +147,10 @@ def stale_and_markov(page):
     return jax.jit(lambda: jax.vmap(run, out_axes=1)(_keys(100)))
 
 
-def spsa(page):
+def spsa(page, scale):
     def run(key):
         centre, zeros = jax.random.normal(key, (40,)), jnp.zeros(40)
-        signs = jax.random.rademacher(jax.random.fold_in(key, 1), (600, 40), float)
+        signs = jax.random.rademacher(jax.random.fold_in(key, 1), (600 * scale, 40), float)
 
         def value(x):
             return jnp.sum((x - centre) ** 2) / 2
@@ -157,6 +162,6 @@ def spsa(page):
             return jax.grad(value)(x), None
 
         pairs = ((0.5, exact), (1 / 40, estimate))
-        return jnp.stack([_sgd(*pair, value, zeros, None, signs, 600) for pair in pairs])
+        return jnp.stack([_sgd(*pair, value, zeros, None, signs, len(signs)) for pair in pairs])
 
     return jax.jit(lambda: jax.vmap(run, out_axes=1)(_keys(400)))

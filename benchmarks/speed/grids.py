@@ -54,8 +54,9 @@ def training(optimizer, start, batch, steps, records):
     return run
 
 
-def entrants(name):
+def entrants(name, scale=1):
     widths, batch, runs, steps = GRIDS[name]
+    steps *= scale
     start, data = model(widths)
     problem, run = ja.Problem(loss, start, args=data), training(momentum, start, batch, steps, 10)
 
@@ -66,6 +67,6 @@ def entrants(name):
 
     def ours():
         record = range(steps // 10, steps, steps // 10)
-        return ja.study(setup, {"rate": RATES}, runs=runs, record=record).data.value.values
+        return ja.study(setup, {"rate": RATES}, runs=runs, record=record)
 
     return ours, over(lambda *a: run(data, *a), runs, RATES)

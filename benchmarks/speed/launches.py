@@ -18,7 +18,7 @@ import jaxagd as ja
 from benchmarks.common import ARGUMENTS, TINY, markdown, publish
 from benchmarks.speed import by_hand, grids
 from benchmarks.training import update
-from jaxagd._sweep import loops, plan
+from jaxagd._sweep import cutting, loops, plan, xla_loop
 
 STEPS = 1000
 # The widths of the layers, and the rows.
@@ -102,17 +102,17 @@ def count(program: jax.stages.Compiled, turns: float = 1) -> collections.Counter
 
 def cost_of_first_program(work) -> tuple[float, float, float, int]:
     """Launches and waits a step, temporary MB, and the runs that it takes at once."""
-    eighty_gigabytes = plan.Budget(np.inf, 2e10, 0, np.inf)
+    eighty_gigabytes = plan.Budget(np.inf, 2e10, np.inf)
     with (
         mock.patch.multiple(plan, on_accelerator=lambda: True, budget=lambda: eighty_gigabytes),
-        mock.patch.object(loops, "Loop", side_effect=InterruptedError) as loop,
+        mock.patch.object(cutting, "XlaLoop", side_effect=InterruptedError) as loop,
         contextlib.suppress(InterruptedError),
     ):
         work()
     batch, runs, planned = loop.call_args[0]
     call = loops.Call(np.int32(0), np.int32(0), np.zeros(planned.slots, np.int32))
     blocks = planned.blocks
-    program = compiled(lambda *a: loops.scanned(*a, blocks), (batch, runs, None, call))
+    program = compiled(lambda *a: xla_loop.advance(*a, blocks), (batch, runs, None, call))
     return *_figures(program, blocks.steps, planned.slots / blocks.count), planned.size
 
 

@@ -25,7 +25,14 @@ from benchmarks.speed import figure_by_hand
 
 PAGE = "reference/performance.md"
 # The experiments, the runs of each, and the steps.
-SIZES = [(1, 2000, 1000), (1, 20_000, 1000), (1, 200, 100_000), (1000, 2, 1000), (10_000, 2, 1000)]
+SIZES = [
+    (1, 2000, 1000),
+    (1, 2000, 10_000),
+    (1, 2000, 100_000),
+    (1, 20_000, 1000),
+    (1000, 2, 1000),
+    (10_000, 2, 1000),
+]
 
 
 def _study(experiments: int, runs: int, steps: int) -> ja.Study:

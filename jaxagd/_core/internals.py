@@ -54,6 +54,28 @@ def is_outside_transformations() -> bool:
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
 
 
+def elementwise_primitive(name: str, function: Callable, results: int) -> Any:
+    """A function of integer arrays of one dtype, as a single operation. They broadcast as in lax."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+
+    def abstract(*kinds: Any) -> list:
+        return [functools.reduce(lambda a, b: lax.xor_p.abstract_eval(a, b)[0], kinds)] * results
+
+    def batched(args: tuple, axes: tuple) -> tuple:
+        pairs = zip(args, axes, strict=True)
+        args = tuple(a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)
+        rank = max(a.ndim for a in args)
+        args = tuple(lax.expand_dims(a, range(a.ndim, rank)) for a in args)
+        return primitive.bind(*tree.varying(args)), [0] * results
+
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(abstract)
+    mlir.register_lowering(primitive, mlir.lower_fun(function))
+    batching.primitive_batchers[primitive] = batched
+    return primitive
+
+
 def stablehlo_of(traced: Any, platform: str, custom_calls: Mapping[Any, str]) -> Any:
     """Its MLIR module, in which each of these elementwise primitives stays one custom call.
 

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxagd._core.threefry import threefry
 from jaxagd._fused import transcendental
 from jaxagd._fused.builder import BOOL, Register, suffix
 from jaxagd._fused.graph import THREEFRY, Unsupported
 from jaxagd._fused.loops import Apply
-
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def apply(expr: Apply, args: list[Register]) -> Register:
@@ -150,20 +149,6 @@ def _reduce_precision(expr: Apply, x: Register) -> Register:
     return x.compare("eq", x).where(rounded, x)
 
 
-def _threefry(
-    expr: Apply, key: Register, other_key: Register, x: Register, y: Register
-) -> Register:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), which is behind all of `jax.random`."""
-    keys = key, other_key, key ^ other_key ^ 0x1BD11BDA
-    x, y = x + keys[0], y + keys[1]
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = x ^ x.code.intrinsic("fshl", y, y, y.like(rotation))
-        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
-    return (x, y)[expr.result]
-
-
 _PLAIN: Mapping[str, Callable[..., Register]] = {
     "add": _add,
     "subtract": operator.sub,
@@ -217,6 +202,6 @@ _WITH_DETAILS: Mapping[str, Callable[..., Register]] = {
     "bitcast_convert": lambda expr, x: x.cast("bitcast", expr.dtype),
     "multiply_add": _multiply_add,
     "reduce_precision": _reduce_precision,
-    THREEFRY: _threefry,
+    THREEFRY: lambda expr, *words: threefry(*words)[expr.result],
 }
 OPERATIONS = frozenset([*_PLAIN, *_WITH_DETAILS])

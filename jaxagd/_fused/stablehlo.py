@@ -11,6 +11,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.extend.random import threefry2x32_p
 
 from jaxagd._core import internals
+from jaxagd._core.threefry import threefry_p
 from jaxagd._fused.graph import THREEFRY, Block, Op, Unsupported, Value
 
 _DTYPES = {
@@ -38,8 +39,8 @@ _register_passes = functools.cache(stablehlo.register_stablehlo_passes)
 def read(traced: jax.stages.Traced) -> Block:
     """The main function. A call holds the block of its callee, which all its calls share."""
     _register_passes()
-    # For a CPU, JAX writes Threefry as a loop, which is slow both to compile and to run.
-    module = internals.stablehlo_of(traced, "cpu", custom_calls={threefry2x32_p: THREEFRY})
+    # Written out, Threefry would be most of a program. JAX would also make a slow loop of it.
+    module = internals.stablehlo_of(traced, "cpu", {threefry2x32_p: THREEFRY, threefry_p: THREEFRY})
     with module.context:
         passmanager.PassManager.parse(_EXPAND_CHLO).run(module.operation)
         return _Reader(module).function("main")

@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxagd._core import checks, devices, tree
 from jaxagd._core.node import Node, static
+from jaxagd._core.threefry import threefry
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import Noise
-from jaxagd.noise._random import fold_in, threefry
+from jaxagd.noise._random import fold_in
 from jaxagd.problems._problem import Problem
 
 
@@ -57,7 +58,7 @@ def run_words(words: Any, runs: Any) -> Any:
     on_host = isinstance(words, np.ndarray) and isinstance(runs, np.ndarray)
     stack = functools.partial(np.stack if on_host else jnp.stack, axis=-1)
     words = words if on_host else jnp.asarray(words)
-    return stack(threefry(words, np.zeros(1, np.uint32), runs.astype(np.uint32)))
+    return stack(threefry(words[0], words[1], np.zeros(1, np.uint32), runs.astype(np.uint32)))
 
 
 def words_of_run(seed: Any, run: Any) -> Any:
@@ -103,7 +104,7 @@ def noise_state_key(key: Array) -> Array:
 def problem_words(run_words: np.ndarray) -> np.ndarray:
     """The words of the key from which each run's own problem is drawn, [run, 2]."""
     counters = np.array([[0], [2**32 - 1 - _PROBLEM]], np.uint32)
-    return np.stack(threefry(run_words.T, *counters), axis=-1)
+    return np.stack(threefry(*run_words.T, *counters), axis=-1)
 
 
 def start_key(key: Array) -> Array:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxagd._core import tree
+from jaxagd._core.threefry import threefry_p
 from jaxagd._core.tree import PyTree, Scalar
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SHUFFLE_ROUNDS = 24
 _VECTOR_LENGTH = 8
 # A least-squares fit of √2·erfinv(u)/u in √(2 − log(1 − u²)) − 3, highest power first.
@@ -37,20 +38,9 @@ _QUANTILE_FIT = (
 )
 
 
-def threefry(words: Any, first: Any, second: Any) -> tuple[Any, Any]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), on NumPy or JAX arrays of uint32."""
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
-    first, second = first + schedule[0], second + schedule[1]
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
-            first = first + second
-            second = first ^ ((second << rotation) | (second >> (32 - rotation)))
-        first = first + schedule[group % 3]
-        second = second + schedule[(group + 1) % 3] + np.uint32(group)
-    return first, second
-
-
-_traced_once = jax.jit(threefry)
+@jax.jit
+def _hashed(words: Array, first: Any, second: Any) -> tuple[Array, Array]:
+    return tuple(threefry_p.bind(*tree.varying((words[0], words[1], first, second))))
 
 
 def as_key(words: Any) -> Array:
@@ -66,13 +56,13 @@ def key_type() -> jax.ShapeDtypeStruct:
 def fold_in(key: Array, index: Scalar) -> Array:
     """`jax.random.fold_in`, which runs faster in this form."""
     counter = jnp.asarray(index).astype(jnp.uint32)
-    return as_key(jnp.stack(_traced_once(jax.random.key_data(key), np.uint32(0), counter)))
+    return as_key(jnp.stack(_hashed(jax.random.key_data(key), np.uint32(0), counter)))
 
 
 def _bits(key: Array, stream: int, size: int, first: int = 0) -> Array:
     # Stream 0 belongs to fold_in.
     counter = (np.uint32(stream + 1), lax.iota(jnp.uint32, size) + np.uint32(first))
-    return jnp.bitwise_xor(*_traced_once(jax.random.key_data(key), *counter))
+    return jnp.bitwise_xor(*_hashed(jax.random.key_data(key), *counter))
 
 
 @jax.jit
@@ -155,7 +145,7 @@ def rows_of_epochs(key: Array, call: Array, rows: int, batch_size: int, reshuffl
     epoch, first = _divided_product(call.astype(jnp.uint32), batch_size, rows)
     places = first + lax.iota(jnp.uint32, batch_size)
     epochs = (epoch + (places >= rows) if rows % batch_size else epoch) * np.uint32(reshuffles)
-    words = _traced_once(jax.random.key_data(key), np.uint32(1), epochs)
+    words = _hashed(jax.random.key_data(key), np.uint32(1), epochs)
 
     def offset(number: Array) -> Array:
         word = _mixed(words[0] + number * np.uint32(0x9E3779B9))
