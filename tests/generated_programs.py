@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from kernels import TARGETS, guarded_zeros, random_design, run
 
-from jaxagd._fused.cpu import compile, kernel
+from jaxagd._fused.cpu import compile, packing
 from jaxagd._fused.cpu.schedule import Workload
 from jaxagd._fused.program import Program
 
@@ -309,7 +309,7 @@ class Generator:
 
 
 def check(seed):
-    """One program, on a random grid and CPU, with the compiler's own choices or with random ones."""
+    """One program on a random grid and CPU, with the compiler's own choices or random ones."""
     rng = np.random.default_rng(seed)
     source = Generator(seed, [])
     counts = source.pick([1, 2, 5, 17, 20]), source.pick([1, 1, 2, 3, 9])
@@ -336,7 +336,7 @@ def check(seed):
         design = compile.design(program, axes, Workload(counts, 2, (10,)), target)
     else:
         design = random_design(rng, program, axes, counts, target)
-    with mock.patch.object(kernel, "_zeros", guarded_zeros):
+    with mock.patch.object(packing, "aligned_zeros", guarded_zeros):
         found = run(compile.build(design), args, counts)
     reference = jax.jit(function)
     for index in np.ndindex(counts):

@@ -55,7 +55,7 @@ def is_outside_transformations() -> bool:
 
 
 def elementwise_primitive(name: str, function: Callable, results: int) -> Any:
-    """A function of integer arrays of one dtype, as a single operation. They broadcast as in lax."""
+    """A function of integer arrays of one dtype, as one operation. They broadcast as in lax."""
     primitive = core.Primitive(name)
     primitive.multiple_results = True
 

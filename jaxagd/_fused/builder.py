@@ -1,4 +1,4 @@
-"""Writing LLVM's textual IR. An instruction is written once, and outside any loop that it can be."""
+"""Writing LLVM's textual IR. An instruction is written once, and outside every loop it can be."""
 
 import dataclasses
 import functools
@@ -307,7 +307,8 @@ class Code:
             self.name(label) for label in ("entry", "head", "latch", "done")
         )
         phis = (
-            f"{now.name} = phi {type_name(now.dtype, now.lanes)} [{first.name}, %{entry}], [{end.name}, %{latch}]"
+            f"{now.name} = phi {type_name(now.dtype, now.lanes)} "
+            f"[{first.name}, %{entry}], [{end.name}, %{latch}]"
             for now, first, end in zip(
                 (counter, *current), (start, *carried), (following, *ends), strict=True
             )

@@ -1,4 +1,4 @@
-"""Inlining every call. On the way, each value is computed once, and outside any loop that it can be."""
+"""Inlining every call. Each value is then computed once, and outside every loop it can be."""
 
 import dataclasses
 from collections.abc import Hashable, Sequence

@@ -30,7 +30,7 @@ _LOG_FIT = (
 
 
 def _parts(number: Fraction, bits: int, count: int) -> list[float]:
-    """Floats that add up to it. All but the last are so short that their small multiples are exact."""
+    """Floats that add up to it. All but the last are so short that small multiples are exact."""
     parts = []
     for _ in range(count - 1):
         unit = Fraction(2) ** (math.frexp(number)[1] - bits)

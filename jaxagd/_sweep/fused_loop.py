@@ -175,6 +175,9 @@ class FusedLoop:
             axes, before = list(map(operator.or_, axes, after)), axes
         return axes
 
+    def drawback(self) -> str | None:
+        return None
+
     def compile(self) -> None:
         self._advancing = self._advance.kernel(self._all_axes, self._workload)
         self._beginning = self._begin.kernel(self._axes, self._once)

@@ -1,4 +1,4 @@
-"""What an engine must offer to take a chunk through its steps. Arrays are [run, experiment, ...]."""
+"""What an engine offers to take a chunk through its steps. Arrays are [run, experiment, ...]."""
 
 from typing import Any, NamedTuple, Protocol
 

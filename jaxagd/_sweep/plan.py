@@ -51,11 +51,10 @@ class Plan(NamedTuple):
         """Of the next call, given the last. A fused kernel's results do not depend on this."""
         if self.blocks is not None:
             return self.steps
-        return (
-            max(int(steps * min(_CALL_SECONDS / (seconds + 1e-6), 16)), 1)
-            if seconds < _CALL_SECONDS or seconds > 4 * _CALL_SECONDS
-            else steps
-        )
+        if _CALL_SECONDS <= seconds <= 4 * _CALL_SECONDS:
+            return steps
+        growth = min(_CALL_SECONDS / (seconds + 1e-6), 16)
+        return max(int(steps * growth), 1)
 
     @property
     def padded_runs(self) -> int:

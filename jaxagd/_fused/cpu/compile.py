@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from jaxagd._fused.cpu import layout, native
 from jaxagd._fused.cpu.emit import emit
-from jaxagd._fused.cpu.kernel import Kernel, Packed, Port
+from jaxagd._fused.cpu.kernel import Kernel
+from jaxagd._fused.cpu.packing import Packed, Port
 from jaxagd._fused.cpu.schedule import Schedule, Workload, best_schedule, tiles_for
 from jaxagd._fused.cpu.target import Target
 from jaxagd._fused.graph import Value

@@ -51,20 +51,18 @@ call void @llvm.aarch64.set.fpcr(i64 %new)""",
 
 
 def emit(procedure: Procedure, schedule: Schedule, places: MemoryMap, target: Target) -> str:
-    writer, (layouts, external, _, local) = _Writer(schedule, places), places
-    lines = [
-        "define internal i1 @tile(ptr noalias %table, ptr noalias %scratch, ptr %stop) noinline #0 {"
-    ]
-    for buffer, name in local.items():
-        kind = f"[{layouts[buffer].size} x i8]"
-        lines.append(f"{name} = alloca {kind}, align 8")
+    writer = _Writer(schedule, places)
+    params = "ptr noalias %table, ptr noalias %scratch, ptr %stop"
+    lines = [f"define internal i1 @tile({params}) noinline #0 {{"]
+    for buffer, name in places.local.items():
+        size = places.layouts[buffer].size
+        lines.append(f"{name} = alloca [{size} x i8], align 8")
         if buffer.dims:  # LLVM may assume anything of padding that was never written.
-            lines.append(
-                f"call void @llvm.memset.p0.i64(ptr {name}, i8 0, i64 {layouts[buffer].size}, i1 false)"
-            )
+            lines.append(f"call void @llvm.memset.p0.i64(ptr {name}, i8 0, i64 {size}, i1 false)")
     lines += [*writer.block(procedure.body), "ret i1 false", "interrupted:", "ret i1 true", "}"]
     mode = _X86_MODE if target.is_x86 else _ARM_MODE
-    return writer.module.text() + "\n".join(lines) + _ENTRY.format(buffers=len(external), **mode)
+    entry = _ENTRY.format(buffers=len(places.external), **mode)
+    return writer.module.text() + "\n".join(lines) + entry
 
 
 class _Writer:

@@ -94,9 +94,8 @@ class NestWriter:
                 counter = self._code.intrinsic("umin", counter, self._number(end - step))
             self._counters[var] = counter
             later = self._plan.loops[self._plan.loops.index(var) + 1 :]
-            if math.prod(map(self._arrangement.extent, later)) > _LONG or (
-                not inner and end > _LONG
-            ):
+            has_long_turns = math.prod(map(self._arrangement.extent, later)) > _LONG
+            if has_long_turns or (not inner and end > _LONG):
                 self._poll(self._code)
             return self._loops(inner, carried, body)
 
@@ -225,7 +224,7 @@ class NestWriter:
         var = self._plan.vector
         if var is None or (extent := self._arrangement.extent(var)) % self._lanes == 0:
             return None
-        end, step = self._span(var)
+        _, step = self._span(var)
         is_last = copy.offsets.get(var, 0) + self._lanes == step
         return self._counts(var, copy) < extent if is_last else None
 
