@@ -87,7 +87,7 @@ def stablehlo_of(traced: Any, platform: str, custom_calls: Mapping[Any, str]) ->
         kinds = [ir.RankedTensorType.get(shape, args[0].type.element_type)] * len(context.avals_out)
         return stablehlo.CustomCallOp(kinds, args, target).results
 
-    rules = tuple((p, functools.partial(rule, target)) for p, target in custom_calls.items())
+    rules: Any = tuple((p, functools.partial(rule, target)) for p, target in custom_calls.items())
     options = mlir.LoweringParameters(override_lowering_rules=rules, hoist_constants_as_args=False)
     return traced.lower(lowering_platforms=(platform,), _private_parameters=options).compiler_ir()
 

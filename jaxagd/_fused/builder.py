@@ -165,6 +165,15 @@ class Register:
         text = f"shufflevector {self}, {other}, {order}"
         return self.code.emit(text, self.dtype, len(lanes), self, other)
 
+    def joined(self, *others: "Register") -> "Register":
+        """These vectors of one length, end to end."""
+        vectors = [self, *others]
+        while len(vectors) > 1:
+            pairs = itertools.zip_longest(vectors[::2], vectors[1::2])
+            vectors = [low.shuffled(range(2 * low.lanes), high) for low, high in pairs]
+        lanes = self.lanes * (1 + len(others))
+        return vectors[0] if vectors[0].lanes == lanes else vectors[0].shuffled(range(lanes))
+
     def any(self) -> "Register":
         if self.lanes == 1:
             return self

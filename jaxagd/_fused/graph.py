@@ -59,8 +59,8 @@ class Block:
                 yield from region.blocks()
 
 
-def splat_of(value: Value) -> np.generic | None:
-    """The number in every entry of the value, if it is such a constant."""
+def splat_of(value: Value) -> Any:
+    """The number in every entry of the value, or None if it is no such constant."""
     op = value.op
     if op is not None and op.name in ("broadcast_in_dim", "reshape"):
         return splat_of(op.args[0])

@@ -10,6 +10,18 @@ def inlined(main: Block) -> Block:
     return _Inliner().region(main, {}, is_loop=False)
 
 
+def _unchanged_argument(name: str, args: list[Value]) -> Value | None:
+    """The argument that the operation returns, if the result has its shape and its dtype."""
+    if name in ("convert", "reshape"):
+        return args[0]
+    if name == "select":
+        flag = True if args[1] is args[2] else splat_of(args[0])
+        return None if flag is None else args[1 if flag else 2]
+    if name == "multiply":
+        return args[0] if splat_of(args[1]) == 1 else args[1] if splat_of(args[0]) == 1 else None
+    return None
+
+
 @dataclasses.dataclass
 class _Scope:
     """A block that is being built."""
@@ -45,7 +57,7 @@ class _Inliner:
             elif op.name == "while":
                 results = self._loop(op, args, copies)
             elif op.name == "case" and (index := splat_of(args[0])) is not None:
-                branch = op.regions[index if 0 <= index < len(op.regions) else -1]
+                branch = op.regions[index if index in range(len(op.regions)) else -1]
                 results = self._copied(branch, copies)
             elif op.regions:
                 regions = [self.region(region, copies, is_loop=False) for region in op.regions]
@@ -72,9 +84,9 @@ class _Inliner:
 
     def _simple(self, op: Op, args: list[Value]) -> list[Value]:
         result = op.results[0]
-        is_same = args and (args[0].shape, args[0].dtype) == (result.shape, result.dtype)
-        if is_same and op.name in ("convert", "reshape"):
-            return args
+        same = _unchanged_argument(op.name, args)
+        if same and (same.shape, same.dtype) == (result.shape, result.dtype):
+            return [same]
         if op.name == "reshape" and args[0].op and args[0].op.name == "reshape":
             args = args[0].op.args
         attributes = op.attributes

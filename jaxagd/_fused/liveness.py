@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from jaxagd._fused.loops import (
     Buffer,
+    Expr,
     If,
     Load,
     Nest,
@@ -20,7 +21,7 @@ from jaxagd._fused.loops import (
 
 
 def remove_unread(procedure: Procedure) -> None:
-    sources = collections.defaultdict(list)
+    sources = collections.defaultdict[Buffer, list[Expr]](list)
     for nest in nests_in(procedure.body):
         for store in nest.stores:
             sources[store.target.buffer] += [store.value, *store.target.args]

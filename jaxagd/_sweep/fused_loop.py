@@ -210,6 +210,6 @@ class FusedLoop:
         except Unsupported:  # They may use an exact gradient, which the steps did without.
             return xla_loop.begin(inputs.batch, inputs.runs, True).limits
         thread = ThreadPoolExecutor(1)  # This one must stay free to hear Ctrl-C.
-        leaves = thread.submit(kernel, inputs.arrays(), inputs.counts, stop)
+        leaves = thread.submit(kernel.__call__, inputs.arrays(), inputs.counts, stop)
         thread.shutdown(wait=False)
         return limits.unflattened(leaves.result(), inputs.counts)

@@ -41,9 +41,9 @@ def _for_each(
         return jax.vmap(of_run, (None, 0, 0))(batch.stacked, runs, own)
 
     if mesh is not None:  # No run needs another, so nothing is communicated.
-        specs = {"in_specs": (PartitionSpec(), _BY_RUN, _BY_RUN), "out_specs": _BY_RUN}
-        return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(
-            (batch, shared), runs, own
+        in_specs = PartitionSpec(), _BY_RUN, _BY_RUN
+        on_device = jax.shard_map(
+            on_device, mesh=mesh, in_specs=in_specs, out_specs=_BY_RUN, check_vma=False
         )
     return on_device((batch, shared), runs, own)
 
@@ -125,7 +125,7 @@ class XlaLoop:
         self.rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[3:], a.dtype), rows)
 
     def _sharding(self, *split: str) -> NamedSharding | None:
-        return self._mesh and NamedSharding(self._mesh, PartitionSpec(*split))
+        return NamedSharding(self._mesh, PartitionSpec(*split)) if self._mesh else None
 
     def _by_run(self, array: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=self._sharding(_RUN_AXIS))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxagd._fused.cpu.layout import Arrangement
+from jaxagd._fused.cpu.layout import ROW, Arrangement
 from jaxagd._fused.graph import THREEFRY
 from jaxagd._fused.loops import Apply, Buffer, Expr, If, Load, Nest, Statement, Var, While, affine
 
@@ -34,17 +34,19 @@ _PRICES = {
     "sine": _Price(40, 80),
     "cosine": _Price(40, 80),
     "power": _Price(140, 200),
-    THREEFRY: _Price(37, 48),  # for each of its two results
+    THREEFRY: _Price(37, 90),  # for each of its two results
 }
 _CYCLES_PER_INSTRUCTION, _CYCLES_PER_SCALAR_INSTRUCTION = 0.5, 0.35
-_GATHER, _SCATTER = 0.9, 1.5  # cycles a lane
+_GATHER, _SCATTER = 2, 3  # cycles a lane
+_IN_ROWS, _ROW_ADDRESS = 0.25, 1.0  # cycles for an element, and for each lane's address
 _ACROSS_LANES = 5  # cycles to reduce a vector to a number
 _WINDOW = 80  # instructions of later turns that a core can start while it waits
 _MOST_UNROLLED = 96  # instructions
+_INTERLEAVED = 4  # turns that may always be taken at once, which hides most waits
 _OPEN_TURNS = 4  # of a loop whose length nobody knows
 _RARE = 1 / 32  # the chance that an instance takes an unlikely branch
 # The bytes that each level of the cache holds, and the cycles to move a byte from beyond it.
-_CACHES = ((2**20, 8 / 64), (2**15, 2 / 64))
+_CACHES = ((2**20, 6 / 64), (2**15, 2 / 64))
 
 
 class Access(NamedTuple):
@@ -98,12 +100,12 @@ def _summary(nest: Nest, repeats: float, branches: tuple[If, ...]) -> Summary:
         instructions += price.instructions * (2 if expr.dtype.itemsize == 8 else 1)
         ready[expr] = price.latency + max((ready[arg] for arg in expr.args), default=0)
     instructions -= sum(each.monoid == "add" for each in nest.reductions)  # It joins its product.
-    accesses = [_access(load, False) for load in nest.loads]
-    accesses += [_access(target, True) for target in nest.targets]
+    accesses = [access_of(load) for load in nest.loads]
+    accesses += [access_of(target, is_store=True) for target in nest.targets]
     return Summary(nest, max(instructions, 1), max(ready.values()), accesses, repeats, branches)
 
 
-def _access(access: Load, is_store: bool) -> Access:
+def access_of(access: Load, is_store: bool = False) -> Access:
     dims: dict[Var, int | None] = {}
     for number, index in enumerate(access.index):
         for term, factor in affine(index).terms:
@@ -111,6 +113,17 @@ def _access(access: Load, is_store: bool) -> Access:
                 dims[term] = number if factor == 1 and term not in dims else None
     dims.update(dict.fromkeys(var for part in access.args for var in part.vars))
     return Access(access.buffer, dims, is_store)
+
+
+def row_variable(access: Access, arrangement: Arrangement, vector: Var | None) -> Var | None:
+    """For a load whose lanes lie apart, the loop along which its elements lie side by side."""
+    if access.is_store or access.buffer.dtype.itemsize < 4:
+        return None
+    if vector is None or vector not in access.dims or arrangement.lanes(vector) < ROW:
+        return None
+    inner = arrangement.innermost(access.buffer)
+    found = [var for var, dim in access.dims.items() if dim == inner and dim is not None]
+    return found[0] if found and vector not in found else None
 
 
 def candidates(nest: Nest, arrangement: Arrangement) -> list[Var | None]:
@@ -132,6 +145,7 @@ def unrollings(
     for var in (var for var in nest.loops if var not in nest.reduced):
         count = arrangement.vectors(var) if var is vector else arrangement.extent(var)
         sizes = {even_size(count, size) for size in range(2, min(count, most) + 1)}
+        sizes.update(range(ROW, min(count, most) + 1, ROW))
         options += [(var, size) for size in sorted(sizes) if can_repeat or count % size == 0]
     pairs = itertools.combinations(options if nest.reductions else (), 2)
     tiles = [dict(pair) for pair in pairs if pair[0][0] is not pair[1][0]]
@@ -149,7 +163,6 @@ class Model:
 
     def __init__(self, arrangement: Arrangement, hot: Sequence[Summary], steps: float) -> None:
         self.arrangement = arrangement
-        self._innermost: dict[Buffer, int | None] = {}
         touched: dict[Buffer, float] = {}
         for summary in hot:
             share = summary.frequency(arrangement) / steps
@@ -160,20 +173,25 @@ class Model:
             min(count, math.prod(map(arrangement.extent, buffer.dims))) * buffer.dtype.itemsize
             for buffer, count in touched.items()
         )
-        self._cycles_per_byte = next(
-            (
-                price * (1 - size / self.footprint)
-                for size, price in _CACHES
-                if self.footprint > size
-            ),
-            0,
-        )
+        self._cycles_per_byte = 0.0
+        for size, price in _CACHES:
+            self._cycles_per_byte += price * max(1 - size / max(self.footprint, 1), 0)
 
-    def is_contiguous(self, access: Access, var: Var) -> bool:
-        if access.buffer not in self._innermost:
-            order = self.arrangement.order(access.buffer.dims)
-            self._innermost[access.buffer] = order[-1] if order else None
-        return access.dims[var] is not None and access.dims[var] == self._innermost[access.buffer]
+    def _access_cycles(
+        self, access: Access, vector: Var | None, unrolled: Mapping[Var, int]
+    ) -> float:
+        """For one number, or one vector."""
+        plain = 1.0 if access.is_store else 0.5
+        if vector is None or vector not in access.dims:
+            return plain
+        lanes, dim = self.arrangement.lanes(vector), access.dims[vector]
+        if dim is not None and dim == self.arrangement.innermost(access.buffer):
+            registers = access.buffer.dtype.itemsize * lanes / (4 * self.arrangement.most_lanes)
+            return plain * max(registers, 1)
+        along = row_variable(access, self.arrangement, vector)
+        if along is not None and unrolled.get(along, 1) % ROW == 0:
+            return lanes * (_IN_ROWS + _ROW_ADDRESS / unrolled[along])
+        return lanes * (_SCATTER if access.is_store else _GATHER)
 
     def cycles(self, summary: Summary, vector: Var | None, unrolled: Mapping[Var, int]) -> float:
         """For one pass through the nest, with several turns of the `unrolled` loops at a time."""
@@ -185,18 +203,12 @@ class Model:
         copies = math.prod(unrolled.values())
         memory = streamed = 0.0
         for access in summary.accesses:
-            price, size = (1.0 if access.is_store else 0.5), access.buffer.dtype.itemsize
-            if vector in access.dims:
-                is_contiguous = self.is_contiguous(access, vector)
-                scattered = lanes * (_SCATTER if access.is_store else _GATHER)
-                price = (
-                    price * max(size * lanes / (4 * self.arrangement.most_lanes), 1)
-                    if is_contiguous
-                    else scattered
-                )
+            price = self._access_cycles(access, vector, unrolled)
             count = math.prod(n for var, n in unrolled.items() if var in access.dims)
             is_inside = not nest.reduced or any(var in access.dims for var in nest.reduced)
             memory += price * count / (1 if is_inside else terms)
+            # A line that is written must be fetched, and later written back.
+            size = access.buffer.dtype.itemsize * (2 if access.is_store else 1)
             streamed += size * math.prod(map(extent, access.dims))
         rate = _CYCLES_PER_INSTRUCTION if vector else _CYCLES_PER_SCALAR_INSTRUCTION
         instructions = summary.instructions * copies
@@ -212,7 +224,8 @@ class Model:
         """Several turns at once share their loads, and fill each other's waits."""
         totals = (total for each in summary.nest.reductions for total in each.accumulators)
         held = sum(max(total.dtype.itemsize // 4, 1) for total in totals)
-        most = min(0.75 * registers / max(held, 1), max(_MOST_UNROLLED / summary.instructions, 2))
+        most = max(_MOST_UNROLLED / summary.instructions, _INTERLEAVED)
+        most = min(most, 0.75 * registers / max(held, 1))
 
         def cost(unrolled: dict[Var, int]) -> float:
             """More code takes longer to compile, so it must gain something."""
@@ -231,10 +244,17 @@ class Model:
 
     def _typical(self, summary: Summary, vector: Var | None) -> dict[Var, int]:
         nest, unrolled = summary.nest, dict[Var, int]()
-        room = 16 if nest.reductions and summary.instructions < 4 else 1 if nest.ordered else 2
+        if nest.ordered:
+            return {}
+        is_product = nest.reductions and summary.instructions < 4
+        room = _INTERLEAVED**2 if is_product else _INTERLEAVED
+        for access in summary.accesses:
+            along = row_variable(access, self.arrangement, vector)
+            if along and along not in nest.reduced and self.arrangement.extent(along) >= ROW:
+                return {along: min(self.arrangement.extent(along) // ROW, 2) * ROW}
         for var in nest.loops:
             count = self.arrangement.vectors(var) if var is vector else self.arrangement.extent(var)
             if var not in nest.reduced and count > 1 and room > 1:
-                unrolled[var] = size = even_size(count, min(room, 4))
+                unrolled[var] = size = even_size(count, min(room, _INTERLEAVED))
                 room //= size
         return unrolled

@@ -10,6 +10,7 @@ from jaxagd._fused.graph import Unsupported
 from jaxagd._fused.loops import Axis, Buffer, Load, Procedure, Var, nests_in
 
 ALIGNMENT = 64  # bytes, which is a line of the cache
+ROW = 4  # neighbouring elements that each lane can fetch at once, in place of a gather
 _LARGEST_LOCAL = 128  # bytes
 
 
@@ -20,6 +21,7 @@ class Arrangement:
     tile: tuple[int, ...]  # the instances that are computed together, along each axis of the grid
     ranks: Mapping[Axis, float]  # A dimension of higher rank lies further inside.
     most_lanes: int
+    _innermost: dict[Buffer, int | None] = dataclasses.field(default_factory=dict, init=False)
 
     def extent(self, var: Var) -> int:
         return var.extent if var.grid_axis is None else self.tile[var.grid_axis]
@@ -35,6 +37,13 @@ class Arrangement:
         """The numbers of those that are longer than 1, from the outermost to the innermost."""
         longer = (number for number, dim in enumerate(dims) if self.extent(dim) > 1)
         return sorted(longer, key=lambda number: self.ranks.get(dims[number].axis.root(), 0))
+
+    def innermost(self, buffer: Buffer) -> int | None:
+        """The number of the dimension along which its elements lie side by side."""
+        if buffer not in self._innermost:
+            order = self.order(buffer.dims)
+            self._innermost[buffer] = order[-1] if order else None
+        return self._innermost[buffer]
 
 
 class Layout(NamedTuple):
@@ -77,8 +86,8 @@ def _layouts(procedure: Procedure, arrangement: Arrangement) -> dict[Buffer, Lay
 
 def _may_overrun(access: Load, arrangement: Arrangement) -> bool:
     """Whether a vector can start in the middle of a row, and so end beyond the buffer."""
-    inner = arrangement.order(access.buffer.dims)[-1:]
-    return any(not isinstance(access.index[dim], Var | int) for dim in inner)
+    inner = arrangement.innermost(access.buffer)
+    return inner is not None and not isinstance(access.index[inner], Var | int)
 
 
 def _layout(buffer: Buffer, arrangement: Arrangement, may_overrun: bool) -> Layout:

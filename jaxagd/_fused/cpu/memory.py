@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxagd._fused.builder import BOOL, INT32, POINTER, Code, Register, suffix, type_name
-from jaxagd._fused.cpu.layout import MemoryMap
+from jaxagd._fused.cpu.layout import ROW, MemoryMap
 from jaxagd._fused.loops import Buffer
 
 _BYTE = np.dtype(np.uint8)
@@ -58,6 +58,17 @@ class Memory:
         value = self._loaded(self._pointer(address), address, pinned)
         return value.compare("ne", 0) if address.buffer.dtype == BOOL else value
 
+    def load_rows(self, address: Address, pinned: bool) -> list[Register]:
+        """What `load` gives at this address and at the next three. It is faster than gathering."""
+        dtype, offsets = address.buffer.dtype, functools.reduce(operator.add, address.by_lane)
+        start, rows = self._pointer(address._replace(by_lane=[])), []
+        for lane in range(address.lanes):
+            offset = offsets.lane(lane)
+            text = f"getelementptr {type_name(dtype)}, {start}, {offset}"
+            pointer = self.code.emit(text, POINTER, 1, start, offset)
+            rows.append(self._loaded(pointer, address._replace(by_lane=[], lanes=ROW), pinned))
+        return _transposed(rows)
+
     def _loaded(self, pointer: Register, address: Address, pinned: bool) -> Register:
         dtype, lanes = _stored(address.buffer.dtype), address.lanes
         if not address.by_lane:
@@ -87,6 +98,22 @@ class Memory:
 
     def _all(self, lanes: int) -> Register:
         return self.code.splat(self.code.constant(True, BOOL), lanes)
+
+
+def _transposed(rows: list[Register]) -> list[Register]:
+    """Their four columns. No shuffle crosses a block of four lanes, which keeps them all cheap."""
+    lanes = len(rows)
+
+    def mixed(low: Register, high: Register, pattern: tuple[int, ...]) -> Register:
+        order = [block + at % 4 + at // 4 * lanes for block in range(0, lanes, 4) for at in pattern]
+        return low.shuffled(order, high)
+
+    a, b, c, d = (Register.joined(*rows[first::4]) for first in range(4))
+    columns = []
+    for half in ((0, 4, 1, 5), (2, 6, 3, 7)):
+        top, bottom = mixed(a, b, half), mixed(c, d, half)
+        columns += [mixed(top, bottom, (0, 1, 4, 5)), mixed(top, bottom, (2, 3, 6, 7))]
+    return columns
 
 
 def _stored(dtype: np.dtype) -> np.dtype:

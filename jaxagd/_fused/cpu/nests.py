@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxagd._fused import elementwise
 from jaxagd._fused.builder import BOOL, INT32, INT64, Code, Register
-from jaxagd._fused.cpu.layout import Arrangement
+from jaxagd._fused.cpu import costs
+from jaxagd._fused.cpu.layout import ROW, Arrangement
 from jaxagd._fused.cpu.memory import Address, Memory
 from jaxagd._fused.cpu.schedule import NestPlan
+from jaxagd._fused.graph import THREEFRY
 from jaxagd._fused.loops import (
     Apply,
     Clamped,
@@ -28,6 +30,8 @@ from jaxagd._fused.loops import (
 )
 
 _BLOCK = 64  # Longer sums go in blocks of this many terms, which keeps their rounding small.
+# These are long chains of instructions, in which each waits for the one before.
+_CHAINS = (THREEFRY, "exponential", "exponential_minus_one", "log", "log_plus_one", "tanh")
 _LONG = 2**20  # turns, within which an interruption must be noticed
 
 
@@ -154,6 +158,10 @@ class NestWriter:
             for each in self._nest.reductions:
                 copy.values.update(zip(each.accumulators, old_totals, strict=False))
         for expr in self._nest.exprs:  # The copies take turns, so that the core overlaps them.
+            if isinstance(expr, Apply) and expr.name in _CHAINS:
+                self._compute_together(expr)
+            elif isinstance(expr, Load):
+                self._load_together(expr)
             for copy in self._copies:
                 if expr not in copy.values:
                     copy.values[expr] = self._computed(expr, copy)
@@ -165,6 +173,37 @@ class NestWriter:
         for address, value in stores:
             self._memory.store(address, value)
         return new_totals
+
+    def _compute_together(self, expr: Apply) -> None:
+        """As one wide vector. LLVM splits it, and so interleaves the copies' instructions."""
+        args = [[copy.values[arg] for arg in expr.args] for copy in self._copies]
+        keys = [tuple(arg.name for arg in each) for each in args]
+        distinct = dict(zip(keys, args, strict=True))
+        if len(distinct) == 1 or all(arg.lanes == 1 for arg in args[0]):
+            return
+        columns = zip(*distinct.values(), strict=True)
+        wide = elementwise.apply(expr, [_joined(column, self._lanes) for column in columns])
+        for copy, key in zip(self._copies, keys, strict=True):
+            first = list(distinct).index(key) * self._lanes
+            copy.values[expr] = wide.shuffled(range(first, first + self._lanes))
+
+    def _load_together(self, load: Load) -> None:
+        """If the lanes lie far apart, the elements of neighbouring copies may lie side by side."""
+        access, arrangement = costs.access_of(load), self._arrangement
+        along = costs.row_variable(access, arrangement, self._plan.vector)
+        if along is None or self._plan.unrolled.get(along, 1) % ROW:
+            return
+        rows: dict[tuple, list[_Copy]] = {}
+        for copy in self._copies:
+            place = {**copy.offsets, along: copy.offsets[along] // ROW}
+            rows.setdefault(tuple(place.values()), []).append(copy)
+        for copies in rows.values():
+            address = self._address(load, copies[0])
+            if not address.by_lane:
+                return
+            columns = self._memory.load_rows(address, pinned=load.buffer in self._written)
+            for copy, column in zip(copies, columns, strict=True):
+                copy.values[load] = column
 
     def _updated(self, reduction: Reduction, copy: _Copy) -> list[Register]:
         if not reduction.monoid:
@@ -258,6 +297,13 @@ class NestWriter:
         parts += [(part.resized(INT64), factor) for part, factor in computed if part.lanes == 1]
         lanes = self._lanes if lane_step or by_lane else 1
         return Address(access.buffer, offset, parts, by_lane, lanes, mask)
+
+
+def _joined(parts: Sequence[Register], lanes: int) -> Register:
+    """End to end. A number that they all have in common stays a number."""
+    if all(part.lanes == 1 and part.name == parts[0].name for part in parts):
+        return parts[0]
+    return Register.joined(*(part.code.splat(part, lanes) for part in parts))
 
 
 def _across_lanes(name: str, vector: Register) -> Register:

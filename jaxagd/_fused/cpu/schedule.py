@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
 
 def tiles_for(counts: Sequence[int], lanes: int) -> list[tuple[int, ...]]:
     def sizes(count: int) -> list[int]:
-        wanted = (1, lanes // 4, lanes // 2, lanes, 2 * lanes, 4 * lanes, _LARGEST_TILE)
+        wanted = (1, 2, lanes // 4, lanes // 2, lanes, 2 * lanes, 4 * lanes, _LARGEST_TILE)
         return sorted({costs.even_size(count, size) for size in wanted})
 
     every = itertools.product(*map(sizes, counts))
