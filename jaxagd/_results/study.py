@@ -1,6 +1,7 @@
 """What a study returns. xarray is imported when one is made."""
 
 import dataclasses
+import json
 import os
 import warnings
 from collections.abc import Sequence
@@ -42,6 +43,14 @@ class Study:
                 'A Study needs a Dataset with the variables "value" and "diverged", and the axes '
                 '"run" and "step". To keep one run or step, select a list, as in sel(step=[10]).'
             )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """How it was run: the seed, the versions, the `engine`, and the `engine_reasons`.
+
+        It is empty if xarray has dropped the attributes of `data`, as some operations do.
+        """
+        return json.loads(self.data.attrs.get("settings", "{}"))
 
     @property
     def final(self) -> "Dataset":

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +16,9 @@ from jax import Array, lax
 from jaxagd._core import tree
 from jaxagd._core.devices import cached_by_signature
 from jaxagd._core.tree import PyTree
-from jaxagd._fused.cpu import compile, target
+from jaxagd._fused.cpu import compile, drawbacks, target
 from jaxagd._fused.cpu.kernel import Kernel as NativeKernel
+from jaxagd._fused.cpu.packing import Packed, Port
 from jaxagd._fused.cpu.schedule import Workload
 from jaxagd._fused.graph import Unsupported
 from jaxagd._fused.interrupt import Interrupt
@@ -123,25 +125,48 @@ def _cache_directory() -> Path | None:
     return Path(directory) if is_on and "://" not in str(directory) else None
 
 
+class _Common:
+    """The arrays that all the runs of a batch have in common. Its chunks share one copy."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.kernel = batch.kernel
+        leaves = jax.tree.leaves((batch.kernel, batch.observer))
+        self._arrays = [_on_host(leaf)[None, None] for leaf in leaves]
+        self._packed: dict[tuple[int, Port], Packed] = {}
+        self._lock = threading.Lock()
+
+    def packed(self, native: NativeKernel, index: int, counts: tuple[int, int]) -> Packed:
+        if native.params[index].axes:
+            return native.packed(index, self._arrays[index], counts)
+        with self._lock:
+            if (key := (index, native.params[index])) not in self._packed:
+                self._packed[key] = native.packed(index, self._arrays[index], counts)
+            return self._packed[key]
+
+
 @dataclasses.dataclass
 class _Inputs:
     batch: Batch
     runs: Runs
-    packed: list | None = None  # in the layout of the kernel that advances
+    common: _Common
+    for_advancing: list[Packed] | None = None
 
     @property
     def counts(self) -> tuple[int, int]:
         return len(self.runs.key_words), self.batch.size
 
-    def arrays(self) -> list[np.ndarray]:
-        """The leaves of an `Instance`, [run, experiment, ...]."""
-        leaves = jax.tree.leaves((self.batch.kernel, self.batch.observer))
-        arrays = [_on_host(leaf)[None, None] for leaf in leaves]
-        for index, leaf in self.batch.stacked.items():
-            arrays[index] = _on_host(leaf)[None]
-        for index, leaf in self.runs.leaves.items():
-            arrays[index] = _on_host(leaf)[:, None]
-        return [*arrays, self.runs.key_words[:, None]]
+    def packed(self, native: NativeKernel) -> list[Packed]:
+        """The leaves of an `Instance`."""
+        last = len(jax.tree.leaves((self.batch.kernel, self.batch.observer)))
+        own = {index: _on_host(leaf)[None] for index, leaf in self.batch.stacked.items()}
+        own |= {index: _on_host(leaf)[:, None] for index, leaf in self.runs.leaves.items()}
+        own[last] = self.runs.key_words[:, None]
+        return [
+            native.packed(index, own[index], self.counts)
+            if index in own
+            else self.common.packed(native, index, self.counts)
+            for index in range(last + 1)
+        ]
 
 
 def _on_host(leaf: Any) -> np.ndarray:
@@ -163,6 +188,7 @@ class FusedLoop:
         self._advance = _compiled(_advance, self._instance, state, call)
         self._all_axes = (*self._axes, *self._axes_of_state(len(jax.tree.leaves(state))), 0, 0, 0)
         self.design = self._advance.design(self._all_axes, workload)
+        self._common: _Common | None = None
         self.state_bytes = tree.bytes_of(state)
         rows = self._advance.program.output[2]
         self.rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
@@ -176,40 +202,41 @@ class FusedLoop:
         return axes
 
     def drawback(self) -> str | None:
-        return None
+        """Why XLA is expected to be faster, if it is."""
+        return drawbacks.drawback(self.design.schedule, self._workload)
 
     def compile(self) -> None:
         self._advancing = self._advance.kernel(self._all_axes, self._workload)
         self._beginning = self._begin.kernel(self._axes, self._once)
 
     def inputs(self, batch: Batch, runs: Runs) -> _Inputs:
-        return _Inputs(batch, runs)
+        if self._common is None or self._common.kernel is not batch.kernel:
+            self._common = _Common(batch)
+        return _Inputs(batch, runs, self._common)
 
     def begin(self, inputs: _Inputs, stop: Interrupt) -> Progress:
-        leaves = self._beginning(inputs.arrays(), inputs.counts, stop)
+        leaves = self._beginning(inputs.packed(self._beginning), inputs.counts, stop)
         return self._begin.unflattened(leaves, inputs.counts)
 
     def advance(self, inputs: _Inputs, progress: Any, call: Call, stop: Interrupt) -> tuple:
-        kernel, counts = self._advancing, inputs.counts
-        if inputs.packed is None:
-            inputs.packed = [kernel.packed(*pair, counts) for pair in enumerate(inputs.arrays())]
+        if inputs.for_advancing is None:
+            inputs.for_advancing = inputs.packed(self._advancing)
         arguments = [
-            *inputs.packed,
+            *inputs.for_advancing,
             *jax.tree.leaves(progress.state),
-            *(a[None, None] for a in call),
+            *(array[None, None] for array in call),
         ]
-        state, restart_steps, rows = self._advance.unflattened(
-            kernel(arguments, counts, stop), counts
-        )
+        leaves = self._advancing(arguments, inputs.counts, stop)
+        state, restart_steps, rows = self._advance.unflattened(leaves, inputs.counts)
         return Progress(state, progress.limits, restart_steps), rows
 
     def limits(self, inputs: _Inputs, progress: Progress, stop: Interrupt) -> divergence.Limits:
         try:
             limits = _compiled(_limits, self._instance)
-            kernel = limits.kernel(self._axes, self._once)
+            native = limits.kernel(self._axes, self._once)
         except Unsupported:  # They may use an exact gradient, which the steps did without.
             return xla_loop.begin(inputs.batch, inputs.runs, True).limits
         thread = ThreadPoolExecutor(1)  # This one must stay free to hear Ctrl-C.
-        leaves = thread.submit(kernel.__call__, inputs.arrays(), inputs.counts, stop)
+        leaves = thread.submit(native.__call__, inputs.packed(native), inputs.counts, stop)
         thread.shutdown(wait=False)
         return limits.unflattened(leaves.result(), inputs.counts)

@@ -34,7 +34,7 @@ class Design(NamedTuple):
 
 def design(program: Program, axes: Sequence[Axes], workload: Workload, target: Target) -> Design:
     procedure = program.procedure(axes, workload.counts)
-    tiles = tiles_for(workload.counts, target.lanes)
+    tiles = tiles_for(workload, target.lanes)
     schedule = best_schedule(procedure, workload, target, tiles)
     tile = schedule.arrangement.tile
     control = (each for each in statements_in(procedure.body) if not isinstance(each, Nest))

@@ -37,7 +37,8 @@ class Kernel(NamedTuple):
             for number, arg in enumerate(args)
         ]
         for arg, port in zip(packed, self.params, strict=True):
-            if arg.port is not port or arg.counts != port.where_it_varies(counts):
+            grid = port.where_it_varies(counts), port.where_it_varies(self.tile)
+            if arg.port != port or (arg.counts, arg.tile) != grid:
                 raise AssertionError("An argument was packed for another kernel or another grid.")
         results = [Packed(port, counts, self.tile) for port in self.results]
         tiles = packing.tile_counts(counts, self.tile)

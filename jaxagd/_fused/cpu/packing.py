@@ -55,14 +55,14 @@ class Packed:
     def __init__(self, port: Port, counts: Sequence[int], tile: Sequence[int]) -> None:
         self.port = port
         self.counts = port.where_it_varies(counts)
-        sizes = port.where_it_varies(tile)
-        tiles = tile_counts(self.counts, sizes)
+        self.tile = port.where_it_varies(tile)
+        tiles = tile_counts(self.counts, self.tile)
         memory = aligned_zeros(math.prod(tiles) * port.size)
         self.address = memory.ctypes.data
         self.steps: list[int] = []  # the bytes from one tile to the next, along each axis
         self._filled: tuple[int, ...] = ()
         shape, strides = list[int](), list[int]()
-        for axis, (count, size) in enumerate(zip(tiles, sizes, strict=True)):
+        for axis, (count, size) in enumerate(zip(tiles, self.tile, strict=True)):
             self.steps.append(math.prod(tiles[axis + 1 :]) * port.size if count > 1 else 0)
             self._filled += (count * size,)
             shape += [count, size]

@@ -49,12 +49,15 @@ class Schedule(NamedTuple):
         return f"for {', '.join(parts) or 'once'} ({plan.share:.1%} of the time)"
 
 
-def tiles_for(counts: Sequence[int], lanes: int) -> list[tuple[int, ...]]:
+def tiles_for(workload: Workload, lanes: int) -> list[tuple[int, ...]]:
+    wanted = [1, lanes]
+    if workload.turns:  # A kernel with no long loop ends sooner than a wide search would.
+        wanted += [2, lanes // 4, lanes // 2, 2 * lanes, 4 * lanes, _LARGEST_TILE]
+
     def sizes(count: int) -> list[int]:
-        wanted = (1, 2, lanes // 4, lanes // 2, lanes, 2 * lanes, 4 * lanes, _LARGEST_TILE)
         return sorted({costs.even_size(count, size) for size in wanted})
 
-    every = itertools.product(*map(sizes, counts))
+    every = itertools.product(*map(sizes, workload.counts))
     return [tile for tile in every if math.prod(tile) <= _LARGEST_TILE * lanes // 4]
 
 
