@@ -12,6 +12,7 @@ from hypothesis import settings, strategies
 from sklearn import linear_model
 
 import jaxagd as ja
+from jaxagd._fused.cpu import compile
 from jaxagd._sweep import plan
 
 ROOT = Path(__file__).parent.parent
@@ -19,6 +20,9 @@ _DATA_DIR = os.environ.get("JAXAGD_DATA_DIR") and Path(os.environ["JAXAGD_DATA_D
 
 quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 seeds = strategies.integers(0, 2**31)
+
+
+ENGINES = ("fused", "xla")
 
 
 def slow_except(cases, *quick_cases):
@@ -124,16 +128,21 @@ class Scripted(ja.noise.Noise):
 
 @contextlib.contextmanager
 def compilations():
-    """Collects an event for each program that XLA compiles."""
-    events = []
+    """Collects "xla" or "fused" for each program that is compiled."""
+    events, build = [], compile.build
+
+    def counted_build(*arguments):
+        events.append("fused")
+        return build(*arguments)
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
-            events.append(event)
+            events.append("xla")
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield events
+        with mock.patch.object(compile, "build", counted_build):
+            yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -8,17 +8,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from numpy.testing import assert_allclose
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
 
 
-def test_in_a_process_with_default_settings():
+@pytest.mark.parametrize("part", ["main", pytest.param("engines", marks=pytest.mark.slow)])
+def test_in_a_process_with_default_settings(part):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_ENABLE"))}
     done = subprocess.run(
-        [sys.executable, __file__], env=environment, capture_output=True, text=True
+        [sys.executable, __file__, part], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+def engines():
+    """Some cases of test_every_driver.py."""
+    from every_part import METHODS, NOISES, REGIONS, X, Y
+
+    cases = [
+        ("agd_plus", "simplex", "gaussian"),
+        ("axgd", "entropic", "minibatch"),
+        ("mu_agd_plus", "l1_penalty", "heavy_tailed"),
+        ("from_optax", "l2_ball", "reshuffle"),
+        ("adaptive", "euclidean", "private"),
+        ("auto", "box", "delayed"),
+    ]
+    for method, region, noise in cases:
+        problem = ja.problems.least_squares(X, Y, geometry=REGIONS[region])
+        options = {"noise": NOISES[noise](0.3), "steps": 23, "runs": 19, "record": "all"}
+        fused, xla = (
+            ja.sweep(problem, {"": METHODS[method]}, engine=engine, **options)
+            for engine in ("fused", "xla")
+        )
+        assert fused.values.dtype == np.float32
+        assert_allclose(fused.values, xla.values, rtol=1e-4, err_msg=method)
+        assert_array_equal(fused.restart_steps, xla.restart_steps)
+        assert_array_equal(fused.gradient_calls, xla.gradient_calls)
 
 
 def main():
@@ -56,4 +83,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    globals()[sys.argv[1]]()

@@ -5,7 +5,7 @@ import numpy as np
 import published_algorithms
 import pytest
 from every_part import METHODS, NOISES, REGIONS, X, Y
-from helpers import slow_except
+from helpers import ENGINES, slow_except
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -67,17 +67,19 @@ def test_all_drivers_make_the_same_run_at_the_same_cost(case):
     assert state.gradient_calls == run.gradient_calls[-1]
     assert_allclose(state.passes, run.passes[-1], rtol=1e-6)
 
-    batched = {"runs": 3, "chunk_size": 2, "record": "all"}
-    swept = ja.sweep(problem, {"": method}, **batched, **options)
-    assert_allclose(swept.values[0, 0, RUN], run.values, rtol=1e-5)
-    assert_array_equal(swept.restart_steps[0, 0, RUN], run.restart_steps)
-    assert swept.status[0, 0, RUN] == run.status
-
     experiment = ja.Experiment(problem, method, noise, STEPS)
-    data = ja.study(lambda: experiment, {}, seed=SEED, **batched).data
-    assert_array_equal(data.value, swept.values[0, 0])
-    assert_array_equal(data.gradient_calls[RUN], run.gradient_calls)
-    assert_allclose(data.passes[RUN], run.passes, rtol=1e-6)
+    # A metric takes a triangular solve, which only XLA has.
+    for engine in ["auto"] if region == "metric" else ENGINES:
+        batched = {"runs": 3, "chunk_size": 2, "record": "all", "engine": engine}
+        swept = ja.sweep(problem, {"": method}, **batched, **options)
+        assert_allclose(swept.values[0, 0, RUN], run.values, rtol=1e-5)
+        assert_array_equal(swept.restart_steps[0, 0, RUN], run.restart_steps)
+        assert swept.status[0, 0, RUN] == run.status
+
+        data = ja.study(lambda: experiment, {}, seed=SEED, **batched).data
+        assert_array_equal(data.value, swept.values[0, 0])
+        assert_array_equal(data.gradient_calls[RUN], run.gradient_calls)
+        assert_allclose(data.passes[RUN], run.passes, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", slow_except(NOISES, "multiplicative", "private"))

@@ -91,9 +91,23 @@ def test_the_compiler_knows_its_options(options):
     assert jax.jit(lambda x: x + 1, compiler_options=options)(1) == 2
 
 
+def test_the_options_of_a_hot_loop_leave_arctan_right():
+    x = np.linspace(0.1, 0.9, 1600, dtype=np.float32)
+    found = jax.jit(jnp.arctan, compiler_options=internals.HOT_LOOP)(x)
+    np.testing.assert_allclose(found, np.arctan(x), rtol=1e-6)
+
+
 def test_no_other_module_uses_internals():
     pattern = r"jax\.(extend|_src|interpreters)|\.eqns|make_jaxpr|\"xla_"
     users = [
         p.name for p in ROOT.glob("jaxagd/**/*.py") if re.search(pattern, p.read_text("utf-8"))
     ]
-    assert users == ["internals.py"]
+    assert sorted(users) == ["internals.py", "stablehlo.py"]
+    # The fused engine reads StableHLO, for which `jax.extend` is the public way.
+    reader = (ROOT / "jaxagd/_fused/stablehlo.py").read_text("utf-8")
+    assert set(re.findall(pattern, reader)) == {"extend"}
+
+
+def test_only_the_fused_compiler_knows_of_llvm():
+    users = {p for p in ROOT.glob("jaxagd/**/*.py") if "llvmlite" in p.read_text("utf-8")}
+    assert {p.relative_to(ROOT).parts[1] for p in users} == {"_fused"}

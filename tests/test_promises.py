@@ -83,7 +83,8 @@ FACTORIES = [
 @given(seeds)
 def test_a_member_of_a_grid_is_the_method_alone(factory, seed):
     rates = np.random.default_rng(seed).uniform(0.01, 0.4, 3).tolist()
-    problem, options = ja.problems.cycle(5), {"steps": 9, "record": "all"}
+    # On a cycle of odd length one gradient is zero, and Adam would magnify its rounding.
+    problem, options = ja.problems.cycle(6), {"steps": 9, "record": "all"}
     grid = {"": ja.grid(factory, rate=rates)}
     result = ja.sweep(problem, grid, noise_levels=[0], runs=1, **options)
     for values, rate in zip(result.values[:, 0, 0], rates, strict=True):

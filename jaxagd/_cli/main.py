@@ -1,6 +1,7 @@
 """The `jaxagd` command: parsing, and turning errors into one line."""
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -39,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Tracing makes many objects, and little garbage.
         gc.freeze()
         gc.set_threshold(50_000)
+        atexit.register(gc.freeze)  # The last collection would take a quarter of a second.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""The fused engine: one run's whole loop, compiled by `jaxagd._fused` for a grid of them."""
+"""The fused engine: one run's whole loop, compiled to native code for a grid of them."""
 
 import dataclasses
 import functools

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxagd as ja
 from jaxagd._core import devices
 from jaxagd._run.keys import Source
-from jaxagd._sweep import identity, loops, plan
+from jaxagd._sweep import identity, plan, xla_loop
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def calls(monkeypatch):
     class Calls(list):
         limit = np.inf
 
-    found, advance = Calls(), loops.Loop.advance
+    found, advance = Calls(), xla_loop.XlaLoop.advance
 
     def watched(self, *arguments):
         if self.working_bytes() > found.limit:
@@ -76,7 +76,7 @@ def calls(monkeypatch):
         found.append(self.working_bytes())
         return advance(self, *arguments)
 
-    monkeypatch.setattr(loops.Loop, "advance", watched)
+    monkeypatch.setattr(xla_loop.XlaLoop, "advance", watched)
     return found
 
 
@@ -97,7 +97,7 @@ def test_the_plan_keeps_to_its_budget_and_retries_when_memory_runs_out(calls, mo
     whole = large_sweep()
     limit = calls.pop() / 3  # less than the whole grid needs for a single run
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "budget", lambda: plan.Budget(np.inf, limit, 0, 1e12))
+        patch.setattr(plan, "budget", lambda: plan.Budget(np.inf, limit, 1e12))
         assert_allclose(large_sweep(), whole)
     assert 0 < max(calls) <= limit
     calls.limit = limit

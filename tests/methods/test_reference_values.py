@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import data_file, slow_except
+from helpers import ENGINES, data_file, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -124,21 +124,26 @@ def paper_problem(name):
 @pytest.mark.parametrize(
     "name", slow_except(["cycle", "simplex", "lasso", "logistic"], "cycle", "simplex")
 )
-def test_noiseless_gaps(name):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_noiseless_gaps(name, engine):
     problem, methods = paper_problem(name), {m: getattr(ja, m)() for m in NOISELESS[name]}
     assert_allclose(
         (problem.smoothness, problem.optimal_value), CONSTANTS[name], rtol=0, atol=1e-12
     )
-    result = ja.sweep(problem, methods, noise_levels=[0], runs=1, record=RECORD)
+    result = ja.sweep(problem, methods, noise_levels=[0], runs=1, record=RECORD, engine=engine)
     assert_allclose(result.gap[:, 0, 0], list(NOISELESS[name].values()), rtol=0, atol=1e-12)
+
+
+def noisy_sweep(method, engine):
+    options = {"noise_levels": [1e-3, 1e-1], "runs": 200, "record": [], "engine": engine}
+    return ja.sweep(paper_problem("cycle"), {"": method}, **options)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "medians"), NOISY)
-def test_noisy_medians(method, medians):
-    result = ja.sweep(
-        paper_problem("cycle"), {"": method}, noise_levels=[1e-3, 1e-1], runs=200, record=[]
-    )
+@pytest.mark.parametrize("engine", ENGINES)
+def test_noisy_medians(method, medians, engine):
+    result = noisy_sweep(method, engine)
     # The reference, good to about 2%, must lie within three standard errors of our median's rank.
     low, high = np.quantile(result.gap[0, :, :, -1], [0.394, 0.606], axis=1)
     assert np.all((low / 1.02 < medians) & (medians < high * 1.02))
@@ -159,11 +164,9 @@ def exact_mean_gap(accelerated, std, steps, n=100):
 
 
 @pytest.mark.parametrize("accelerated", [False, True], ids=["gd", "agd_plus"])
-def test_mean_error_matches_its_exact_expectation(accelerated):
-    method = ja.agd_plus() if accelerated else ja.gd()
-    result = ja.sweep(
-        paper_problem("cycle"), {"": method}, noise_levels=[1e-3, 1e-1], runs=200, record=[]
-    )
+@pytest.mark.parametrize("engine", ENGINES)
+def test_mean_error_matches_its_exact_expectation(accelerated, engine):
+    result = noisy_sweep(ja.agd_plus() if accelerated else ja.gd(), engine)
     for std, gaps in zip(result.noise_levels, result.gap[0, :, :, -1], strict=True):
         standard_error = gaps.std() / len(gaps) ** 0.5
         assert abs(gaps.mean() - exact_mean_gap(accelerated, std, 1000)) < 3.5 * standard_error

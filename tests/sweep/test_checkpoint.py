@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ROOT, regression, slow_except
+from helpers import ENGINES, ROOT, regression, slow_except
 from numpy.testing import assert_allclose, assert_array_equal
 from released_program import Scaled
 
 import jaxagd as ja
 from jaxagd._results import files
+from jaxagd._run import scan
 from jaxagd._sweep import chunks, plan, unfinished
 
 
@@ -142,25 +143,44 @@ def test_more_runs_and_methods_reuse_what_is_finished(computed):
     assert_array_equal(run("c", runs=3).values, grown.values[1:, :, :3])
 
 
-def test_one_long_run_resumes(monkeypatch):
-    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(plan, "_LONGEST_BLOCK", 10)
-    starts, span = [], chunks.Chunk._call
+def in_calls_of_ten_steps(monkeypatch, error):
+    """The third call fails, once. It returns the list of the steps at which calls begin."""
+    starts, call = [], chunks.Chunk._call
 
-    def fails_once(self, steps, done):
+    def fails_once(self, done, length):
         starts.append(done)
         if len(starts) == 3:
-            raise MemoryError
-        return span(self, steps, done)
+            raise error
+        return call(self, done, 10)
 
+    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(scan, "_LONGEST_BLOCK", 10)
+    monkeypatch.setattr(plan, "_MOST_STEPS_IN_A_CALL", 10)
     monkeypatch.setattr(chunks.Chunk, "_call", fails_once)
-    options = {"runs": 1, "noise_levels": [0.1]}
+    return starts
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_one_long_run_resumes(engine, monkeypatch):
+    starts = in_calls_of_ten_steps(monkeypatch, MemoryError)
+    options = {"runs": 1, "noise_levels": [0.1], "engine": engine}
     with pytest.raises(MemoryError):
         run("c", **options)
     resumed = run("c", **options)
     assert starts == [0, 10, 20, 20, 30]
     assert_array_equal(resumed.values, run(None, **options).values)
     assert sorted(name[:5] for name in os.listdir("c")) == ["chunk", "exper", "manif"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engines", [ENGINES, ENGINES[::-1]], ids="-then-".join)
+def test_one_engine_finishes_what_the_other_began(engines, monkeypatch):
+    options = {"runs": 2, "noise_levels": [0.1]}
+    whole = run(None, **options)
+    in_calls_of_ten_steps(monkeypatch, MemoryError)
+    with pytest.raises(MemoryError):
+        run("c", engine=engines[0], **options)
+    assert_allclose(run("c", engine=engines[1], **options).values, whole.values, rtol=1e-6)
 
 
 def test_a_directory_of_other_files_is_refused(tmp_path):
@@ -173,26 +193,19 @@ def test_a_directory_of_other_files_is_refused(tmp_path):
 def test_format_version_1_still_resumes(tmp_path, computed):
     shutil.copytree(ROOT / "tests" / "stored" / "checkpoint-v1", tmp_path / "c")
     stored = run(tmp_path / "c", ja.problems.cycle(10))
-    assert computed == [[0]]  # the replay
+    assert sorted(computed) == [[], [0]]  # the replays, without noise and with it
     assert_allclose(stored.values, run(None, ja.problems.cycle(10)).values, atol=1e-6)
 
 
 @pytest.mark.slow
-def test_noise_that_remembers_resumes_inside_a_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_noise_that_remembers_resumes_inside_a_run(engine, monkeypatch):
     inner = ja.noise.private(0.5, batch_size=7, sampling="reshuffle", ma=(1, -0.5))
     methods = {"": (ja.agd_plus(1), ja.noise.delayed(2, noise=inner))}
-    monkeypatch.setattr(plan, "_LONGEST_BLOCK", 10)
-    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
-    whole, span, starts = run(None, methods=methods, runs=2), chunks.Chunk._call, []
-
-    def stopped_once(self, steps, done):
-        starts.append(done)
-        if starts == [0, 10, 20]:
-            raise InterruptedError
-        return span(self, steps, done)
-
-    monkeypatch.setattr(chunks.Chunk, "_call", stopped_once)
+    options = {"methods": methods, "noise_levels": [0.1], "runs": 2, "engine": engine}
+    whole = run(None, **options)
+    starts = in_calls_of_ten_steps(monkeypatch, InterruptedError)
     with pytest.raises(InterruptedError):
-        run(tmp_path / "c", methods=methods, runs=2)
-    assert_array_equal(run(tmp_path / "c", methods=methods, runs=2).values, whole.values)
+        run("c", **options)
+    assert_array_equal(run("c", **options).values, whole.values)
     assert starts.count(0) == 1

@@ -101,7 +101,8 @@ def test_tuning_and_comparing_on_a_metric(scored):
     assert_allclose(comparison.ratio, final[0].mean(-1) / final[1].mean(-1))
     assert (comparison.difference_low < comparison.difference).all()
     assert_allclose(comparison.difference, 0.65**2, atol=1e-3)
-    assert "5.77e-01" in str(best.summary("accuracy"))
+    assert f"{np.median(final[1, 0]):.2e}" in str(best.summary("accuracy"))
+    assert_allclose(final[1], 1 - 0.65**2)
     with pytest.raises(ValueError, match="accuracy"):
         scored.best(by="acuracy")
 

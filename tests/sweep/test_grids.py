@@ -41,7 +41,8 @@ def test_a_grid_compiles_once_and_its_members_are_the_methods_alone():
     family = ja.grid(adam, rate=np.geomspace(0.01, 1, 3), b1=[0.5, 0.9])
     with compilations() as events:
         result = ja.sweep(CYCLE, {"Adam": family}, **SMALL, metrics={"sum": jnp.sum})
-    assert len(events) <= 3  # One program starts the runs, one draws their noise, and one steps.
+    # With noise and without, one program starts the runs, one steps, and one may find limits.
+    assert len(events) <= 2 * 3
     assert result.methods[2] == "Adam (rate=0.1, b1=0.5)"
     alone = ja.sweep(CYCLE, {"": adam(0.1, 0.5)}, **SMALL, metrics={"sum": jnp.sum})
     assert_allclose(result.values[2], alone.values[0], rtol=1e-9)

@@ -10,7 +10,7 @@ import time
 import long_study
 import numpy as np
 import pytest
-from helpers import regression
+from helpers import ENGINES, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -66,7 +66,7 @@ def assert_matches_one_plain_process(path, steps=50, runs=7):
 
 
 def test_four_devices():
-    finish(start(devices=4))
+    finish(start("--engine=xla", devices=4))
     assert_matches_one_plain_process("sweep.npz")
 
 
@@ -88,8 +88,10 @@ def test_a_study_that_is_killed_resumes_on_two_processes(tmp_path):
     assert ja.load("study.nc").data.equals(long_study.study().data)
 
 
-def test_two_processes_of_which_the_first_writes():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_two_processes_of_which_the_first_writes(engine):
     shared = [f"--coordinator={free_address()}", "--processes=2", "--chunk-size=2"]
+    shared.append(f"--engine={engine}")
     own = [[f"--process-id={i}", f"--out={i}.npz", f"--checkpoint=c{i}"] for i in range(2)]
     first, second = finish(*(start(*shared, *options, devices=2) for options in own))
     assert ("Wrote" in first, "Wrote" in second) == (True, False)
@@ -118,22 +120,53 @@ def test_kill_then_interrupt_then_resume(tmp_path):
     assert_matches_one_plain_process("sweep.npz", **size)
 
 
-def test_a_damaged_compilation_cache_mends_itself(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("engine", "name"), [("xla", "jit_advance*cache"), ("fused", "fused-*.o")])
+def test_a_damaged_compilation_cache_mends_itself(engine, name, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    finish(start(steps=2))
-    entries = list(tmp_path.glob("jaxagd/xla/jit_advance*cache"))
+    finish(start(f"--engine={engine}", steps=2))
+    entries = list(tmp_path.glob(f"jaxagd/xla/{name}"))
     for entry in entries:
         entry.write_bytes(b"torn")
-    assert "Warning" not in start(steps=2).communicate()[1]
+    assert "Warning" not in start(f"--engine={engine}", steps=2).communicate()[1]
     assert min(entry.stat().st_size for entry in entries) > 100
+
+
+ENDLESS = """
+import signal, jax, jaxagd as ja
+from jaxagd._fused.cpu.kernel import Kernel
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def forever(x, oracle):
+    return jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x)
+
+def announced(kernel, interrupt, compiled=Kernel._compiled):
+    function = compiled(kernel, interrupt)
+    print("calling", flush=True)
+    return function
+
+Kernel._compiled = announced
+method = ja.algorithm(lambda x, oracle: x, forever, answer=lambda x: x)
+ja.study(lambda: ja.Experiment(ja.Problem(lambda x: x * x, 1.0), method, steps=1), {})
+"""
+
+
+def test_ctrl_c_ends_a_step_that_would_never_end():
+    process = python("-c", ENDLESS)
+    try:
+        assert [process.stdout.readline() for _ in ("begin", "advance")] == ["calling\n"] * 2
+        time.sleep(0.2)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=30)[1].endswith("KeyboardInterrupt\n")
+    finally:
+        process.kill()
 
 
 def test_importing_loads_no_heavy_library_starts_no_backend_and_changes_no_setting():
     script = (
         "import sys, jax, jaxagd; from jax._src import xla_bridge as bridge;"
-        "print('matplotlib' in sys.modules, 'pandas' in sys.modules,"
+        "print('matplotlib' in sys.modules, 'pandas' in sys.modules, 'llvmlite' in sys.modules,"
         "bridge.backends_are_initialized(), jax.config.jax_enable_x64)"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == ["False"] * 4
+    assert output.split() == ["False"] * 5

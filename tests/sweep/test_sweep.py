@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, as_on_an_accelerator, compilations, regression
+from helpers import ENGINES, ROOT, as_on_an_accelerator, compilations, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -61,22 +61,30 @@ def test_accelerator_plan_makes_one_call_for_the_papers_methods(optimised, monke
     monkeypatch.setattr(plan, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
     with as_on_an_accelerator():
         assert_same(ja.sweep(problem, METHODS, **SMALL), result)
-        assert [(p.runs, p.is_one_call) for p in plans] == [(7, True)]  # with a noiseless column
-        monkeypatch.setattr(plan, "budget", lambda: plan.Budget(np.inf, 200_000, 0, 1e5))
+        assert [(p.runs, p.is_one_call) for p in plans] == [
+            (1, True),
+            (6, True),
+        ]  # noiseless, noisy
+        monkeypatch.setattr(plan, "budget", lambda: plan.Budget(np.inf, 200_000, 1e5))
         assert_same(ja.sweep(problem, METHODS, **SMALL), result)
-    assert (plans[-1].size < 28, plans[-1].steps < 300) == (True, True)
+    assert (plans[-1].size < 24, plans[-1].steps < 300) == (True, True)
 
 
-def test_the_leader_decides_the_chunks(result, monkeypatch):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_leader_decides_the_chunks(engine, monkeypatch):
     def from_leader(own):
+        if type(own) is tuple:
+            return tuple(map(from_leader, own))
         return own._replace(runs=4, experiments=4) if isinstance(own, plan.Plan) else own
 
+    options = SMALL | {"noise_levels": (0.01, 0.1), "engine": engine}
+    result = ja.sweep(CYCLE, METHODS, **options)
     monkeypatch.setattr(processes, "from_leader", from_leader)
     sizes, run = [], chunks.Chunk.run
     monkeypatch.setattr(
         chunks.Chunk, "run", lambda c, a: sizes.append(len(c.parts[0].runs)) or run(c, a)
     )
-    assert_same(ja.sweep(CYCLE, METHODS, **SMALL), result)
+    assert_same(ja.sweep(CYCLE, METHODS, **options), result)
     assert sorted(sizes) == [2, 4]
 
 
@@ -92,15 +100,15 @@ def test_the_optimal_value_needs_no_cpu_backend(monkeypatch):
     assert problem.optimal_value == pytest.approx(1)
 
 
-def test_new_numbers_compile_nothing():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_new_numbers_compile_nothing(engine):
     def run(number):
         problem = ja.problems.least_squares(
             *regression(number), geometry=ja.geometry.l1_ball(number)
         )
+        options = {"runs": 2, "steps": 9, "seed": number, "engine": engine}
         levels = (0, number, 0.1 * number)
-        return ja.sweep(
-            problem, {"": ja.agd_plus(2)}, noise_levels=levels, runs=2, steps=9, seed=number
-        ).gap
+        return ja.sweep(problem, {"": ja.agd_plus(2)}, noise_levels=levels, **options).gap
 
     with compilations() as events:
         run(1)
