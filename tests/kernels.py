@@ -45,7 +45,7 @@ def random_design(rng, program, axes, counts, target):
     arrangement, plans = Arrangement(tile, ranks, target.lanes), {}
     for nest in nests:
         vector = pick(costs.candidates(nest, arrangement))
-        unrolled = pick(costs.unrollings(nest, arrangement, vector, pick([1, 1, 2, 6])))
+        unrolled = pick(costs.unrollings(nest, arrangement, vector, pick([1, 2, 6, 8])))
         plans[nest] = schedule.NestPlan(schedule.loop_order(nest, arrangement), vector, unrolled, 0)
     chosen = schedule.Schedule(arrangement, plans, 0, 0)
     return compile.Design(program, axes, procedure, chosen, target)

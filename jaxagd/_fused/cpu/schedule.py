@@ -6,13 +6,13 @@ every buffer is laid out in that order, and each nest then takes the vectors tha
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxagd._fused.cpu import costs
 from jaxagd._fused.cpu.layout import Arrangement
 from jaxagd._fused.cpu.target import Target
-from jaxagd._fused.loops import Axis, Nest, Procedure, Var
+from jaxagd._fused.loops import Axis, Clamped, Nest, Procedure, Var, affine
 
 _HOT_SHARE = 0.003  # of the work. Nests with less have no say, and are not unrolled.
 _LARGEST_TILE = 256  # instances along one axis
@@ -93,6 +93,14 @@ def loop_order(nest: Nest, arrangement: Arrangement) -> list[Var]:
     return [*nest.ordered, *free, *(var for var in reduced if var in by_rank)]
 
 
+def _looked_up_axes(summaries: list[costs.Summary]) -> Iterator[Axis]:
+    """Those along which the program computes an index, as for the rows of a minibatch."""
+    for load in (load for summary in summaries for load in summary.nest.loads if load.args):
+        for dim, index in zip(load.buffer.dims, load.index, strict=True):
+            if any(isinstance(term, Clamped) for term, _ in affine(index).terms):
+                yield dim.axis.root()
+
+
 class _Search:
     def __init__(
         self,
@@ -120,7 +128,8 @@ class _Search:
                 root = dim.axis.root()
                 self._extents[root] = max(dim.extent, self._extents.get(root, 0))
         loops = (var for summary in self._hot for var in summary.nest.loops)
-        self._hot_axes = list(dict.fromkeys(var.axis.root() for var in loops))
+        self._walked = list(dict.fromkeys(var.axis.root() for var in loops))
+        self._looked_up = list(dict.fromkeys(_looked_up_axes(self._hot)))
 
     def starts(self, tile: tuple[int, ...]) -> list[Arrangement]:
         """With the longest axis innermost, and with the grid innermost."""
@@ -132,10 +141,11 @@ class _Search:
         return found
 
     def refined(self, arrangement: Arrangement) -> Arrangement:
-        """Moves each axis in turn to the inside, and keeps it there if that helps."""
-        for axis in self._hot_axes:
-            ranks = {**arrangement.ranks, axis: max(arrangement.ranks.values()) + 1}
-            moved = Arrangement(arrangement.tile, ranks, self._lanes)
+        """Moves each axis in turn to the outside or the inside, and keeps that if it helps."""
+        moves = [(axis, -1) for axis in self._looked_up] + [(axis, 1) for axis in self._walked]
+        for axis, direction in moves:
+            rank = direction * (max(map(abs, arrangement.ranks.values())) + 1)
+            moved = Arrangement(arrangement.tile, {**arrangement.ranks, axis: rank}, self._lanes)
             if self.time(moved) < 0.99 * self.time(arrangement):
                 arrangement = moved
         return arrangement
@@ -145,7 +155,7 @@ class _Search:
 
     def time(self, arrangement: Arrangement) -> float:
         """Until the last core has finished."""
-        order = sorted(self._hot_axes, key=lambda axis: arrangement.ranks.get(axis, 0))
+        order = sorted(self._walked + self._looked_up, key=lambda a: arrangement.ranks.get(a, 0))
         if (key := (arrangement.tile, *order)) not in self._times:
             model = self.model(arrangement)
             cycles = sum(s.frequency(arrangement) * model.least_cycles(s)[0] for s in self._hot)
