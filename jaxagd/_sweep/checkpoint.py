@@ -230,6 +230,9 @@ class Checkpoint:
         if path := self._unfinished.pop((first, *runs[:1]), None):
             path.unlink(missing_ok=True)
 
+    def has_unfinished_chunks(self) -> bool:
+        return processes.on_leader(lambda: any(self.directory.glob("unfinished-*.npz")))
+
     def chunk_file(self, parts: list[Part]) -> ChunkFile:
         path, last = self._path("unfinished", parts), parts[-1]
         self._unfinished[last.experiments[0], *_listed(last.runs)[:1]] = path

@@ -31,6 +31,8 @@ class Settings(NamedTuple):
     largest: float = np.inf  # `Plan.size`
     # If the work comes in rounds, the runs that each experiment gets in the first.
     first_round: int | None = None
+    # An unfinished chunk resumes only if the runs are cut as before, when all of them were lacking.
+    runs_at_start: int | None = None
 
 
 class _Cut(NamedTuple):
@@ -80,6 +82,8 @@ def _demand(group: Group, settings: Settings, is_mixed: bool) -> plan.Demand:
     # A CPU gains nothing by taking a short run along with a long one.
     width = math.ceil(width / (1 if plan.on_accelerator() else len(horizons)))
     runs = max(len(batch[0].runs) for batch in group.batches) if first.runs_differ else 1
+    if settings.runs_at_start and first.runs_differ:
+        runs = settings.runs_at_start if first.stack.runs is None else len(first.stack.runs)
     of_runs = tuple(_own_leaves(first, first.stack.runs[:1])) if first.stack.leaves else ()  # type: ignore[index]
     return plan.Demand(
         batches=len(group.batches),

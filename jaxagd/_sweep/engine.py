@@ -91,13 +91,14 @@ class Engine:
         wanted = np.broadcast_to(
             (True if wanted is None else wanted) & (steps > 0)[:, None], finished.shape
         )
+        resumes = self.checkpoint and self.checkpoint.has_unfinished_chunks()
         settings = Settings(
             self.binder.key_words,
             self.records,
             self._chunk_size,
             self.chooser,
-            np.inf,
-            self._rounds[0],
+            first_round=self._rounds[0],
+            runs_at_start=self.runs if resumes else None,
         )
         is_writer = self.checkpoint and processes.is_leader()
         chunk_file = self.checkpoint.chunk_file if is_writer else None  # type: ignore[union-attr]

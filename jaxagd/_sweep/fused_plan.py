@@ -14,7 +14,7 @@ from jaxagd._sweep.loops import Batch
 
 _CYCLES_A_SECOND = 3e9
 _FIRST_CALL = 0.2  # seconds
-_SHORTEST_CHUNK = 0.1  # seconds
+_SHORTEST_CHUNK, _LONGEST_CHUNK = 0.1, 30  # seconds, unless the work or one tile takes otherwise
 _CHUNKS_PER_CORE = 4  # so that the cores end together
 _RECORD_BYTES = 2**14  # that one run keeps in one call
 _FEWEST_SLOTS = 16
@@ -40,6 +40,7 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[FusedLoop, plan.Pl
     all_tiles = tiles_across * math.ceil(workload.counts[0] / tile_runs)
     core_seconds = all_tiles * step_seconds * max(steps[-1] for steps in demand.records) / cores
     chunks = cores * int(np.clip(core_seconds / _SHORTEST_CHUNK, 1, _CHUNKS_PER_CORE))
+    chunks = max(chunks, cores * math.ceil(core_seconds / _LONGEST_CHUNK))
     tile_bytes = tile_runs * tile_experiments * (loop.state_bytes + row_bytes * (records + slots))
     tiles = max(1, min(math.ceil(all_tiles / chunks), _CHUNK_BYTES // tile_bytes))  # of a chunk
     width = math.ceil(tiles_across / math.ceil(tiles_across / tiles))

@@ -14,7 +14,8 @@ from released_program import Scaled
 import jaxagd as ja
 from jaxagd._results import files
 from jaxagd._run import scan
-from jaxagd._sweep import chunks, plan, unfinished
+from jaxagd._sweep import chunks, fused_plan, plan, unfinished
+from jaxagd._sweep import engine as engine_module
 
 
 def run(directory, problem=None, methods=None, **changes):
@@ -170,6 +171,28 @@ def test_one_long_run_resumes(engine, monkeypatch):
     assert starts == [0, 10, 20, 20, 30]
     assert_array_equal(resumed.values, run(None, **options).values)
     assert sorted(name[:5] for name in os.listdir("c")) == ["chunk", "exper", "manif"]
+
+
+def test_a_running_chunk_resumes_though_others_have_finished(monkeypatch):
+    monkeypatch.setattr(plan, "workers", lambda: 1)
+    monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(fused_plan, "_SHORTEST_CHUNK", 1e-9)
+    monkeypatch.setattr(engine_module, "_CHUNKS_PER_WORKER", 1)
+    starts, call = [], chunks.Chunk._call
+
+    def fails_in_the_second_chunk(self, done, length):
+        starts.append(done)
+        if starts == [0, 20, 0, 20]:
+            raise MemoryError
+        return call(self, done, 20)
+
+    monkeypatch.setattr(chunks.Chunk, "_call", fails_in_the_second_chunk)
+    options = {"runs": 1000, "noise_levels": [0.1], "chunk_size": None, "record": []}
+    with pytest.raises(MemoryError):
+        run("c", **options)
+    resumed = run("c", **options)
+    assert starts[4] == 20
+    assert_array_equal(resumed.values, run(None, **options).values)
 
 
 @pytest.mark.slow
