@@ -54,9 +54,9 @@ def random_array(rng, shape, dtype):
 class Generator:
     """Each method whose name starts with `make` adds values to the pool."""
 
-    def __init__(self, seed, pool, depth=0):
+    def __init__(self, seed, pool, extents, depth=0):
         self.rng, self.pool, self.depth = np.random.default_rng(seed), list(pool), depth
-        self.rounded = []
+        self.extents, self.rounded = extents, []
 
     def grow(self, count):
         makers = [name for name in dir(self) if name.startswith("make_")]
@@ -73,7 +73,9 @@ class Generator:
         return int(self.rng.integers(low, high + 1))
 
     def shape(self, rank=None):
-        return tuple(self.pick(EXTENTS) for _ in range(self.number(0, 2) if rank is None else rank))
+        return tuple(
+            self.pick(self.extents) for _ in range(self.number(0, 2) if rank is None else rank)
+        )
 
     def value(self, least_rank=0, numeric=False):
         """A recent one, more often than not."""
@@ -163,7 +165,9 @@ class Generator:
     def make_joined(self):
         x = self.value(least_rank=1)
         axis = self.axis(x)
-        other = self.shaped((*x.shape[:axis], self.pick(EXTENTS), *x.shape[axis + 1 :]), x.dtype)
+        other = self.shaped(
+            (*x.shape[:axis], self.pick(self.extents), *x.shape[axis + 1 :]), x.dtype
+        )
         edges = [
             (self.number(-n // 3, 3), self.number(-(n // 3), 3), self.number(0, 1)) for n in x.shape
         ]
@@ -226,7 +230,7 @@ class Generator:
             return None
         if self.rng.random() < 0.5:
             return tamed(jnp.take(x, self.index(self.shape()), axis, mode=mode))
-        at = self.index((*x.shape[:axis], self.pick(EXTENTS), *x.shape[axis + 1 :]))
+        at = self.index((*x.shape[:axis], self.pick(self.extents), *x.shape[axis + 1 :]))
         return tamed(jnp.take_along_axis(x, at, axis, mode))
 
     def make_scatter(self):
@@ -268,7 +272,7 @@ class Generator:
             [
                 lambda: jax.random.randint(key, shape, -3, 9),
                 lambda: jax.random.bernoulli(key, 0.25, shape),
-                lambda: jax.random.permutation(key, self.pick(EXTENTS)),
+                lambda: jax.random.permutation(key, self.pick(self.extents)),
             ]
         )()
 
@@ -277,7 +281,8 @@ class Generator:
         seed, count = self.number(0, 2**31), self.number(0, 4)
 
         def function(values, *others):
-            inner = Generator(seed, [*self.pool, *others, *values], self.depth + 1).grow(count)
+            pool = [*self.pool, *others, *values]
+            inner = Generator(seed, pool, self.extents, self.depth + 1).grow(count)
             return [
                 x if inner.rng.random() < 0.2 else inner.shaped(x.shape, x.dtype) for x in values
             ]
@@ -311,7 +316,9 @@ class Generator:
 def check(seed):
     """One program on a random grid and CPU, with the compiler's own choices or random ones."""
     rng = np.random.default_rng(seed)
-    source = Generator(seed, [])
+    # With few extents, shapes coincide, so that nests fuse and buffers share their storage.
+    extents = EXTENTS if seed % 2 else [1, *rng.choice([2, 3, 4, 5, 8, 17], 2).tolist() * 3]
+    source = Generator(seed, [], extents)
     counts = source.pick([1, 2, 5, 17, 20]), source.pick([1, 1, 2, 3, 9])
     axes = [source.number(0, 3) for _ in range(5)]
     kinds = [
@@ -324,8 +331,10 @@ def check(seed):
         for grid, (shape, dtype) in zip(grids, kinds, strict=True)
     ]
 
+    length = rng.integers(3, 14 if seed % 2 else 24)
+
     def function(*values):
-        generator = Generator(seed, values).grow(np.random.default_rng(seed).integers(3, 14))
+        generator = Generator(seed, values, extents).grow(length)
         return generator.pool[len(values) :][-6:], generator.rounded
 
     def instance(index):

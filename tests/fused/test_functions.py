@@ -82,3 +82,11 @@ def test_a_long_sum_loses_little_to_rounding():
 def test_the_callers_subnormal_numbers_survive_a_call():
     compiled(jnp.exp, np.float32(1))
     assert np.finfo(np.float32).tiny * np.float32(0.5) > 0
+
+
+def test_a_reduction_of_one_term_stays_apart_from_a_longer_one():
+    def both(x):
+        return lax.reduce(x[..., None], np.float32(2), lax.mul, [2]), x.sum(1)
+
+    x = np.arange(15, dtype=np.float32).reshape(3, 5)
+    jax.tree.map(assert_array_equal, compiled(both, x), (2 * x, x.sum(1)))

@@ -130,12 +130,17 @@ class Context:
         combiner: Block | str,
     ) -> list[Stored]:
         """New tensors that gather the terms, with a region or with the named operation."""
-        accumulators = [Accumulator(start.dtype) for start in starts]
-        if isinstance(combiner, str):
-            updates: list[Expr] = [Apply(combiner, [*accumulators, *terms], starts[0].dtype)]
-        else:
-            updates = self.call(combiner, [*accumulators, *terms])
+
+        def combined(totals: Sequence[Expr]) -> list[Expr]:
+            if isinstance(combiner, str):
+                return [Apply(combiner, [*totals, *terms], starts[0].dtype)]
+            return self.call(combiner, [*totals, *terms])
+
         reduced = tuple(each for each in over if isinstance(each, Var))
+        if not reduced:  # A nest with reductions must have a loop for their terms.
+            return [self.define(index, total) for total in combined(starts)]
+        accumulators = [Accumulator(start.dtype) for start in starts]
+        updates = combined(accumulators)
         used = frozenset().union(*(expr.vars for expr in (*starts, *updates))) - set(reduced)
         results = [self._holding(index, used, start.dtype) for start in starts]
         targets = [Load(each.buffer, each.buffer.dims) for each in results]
