@@ -185,7 +185,7 @@ class _Level:
     """The body of one loop."""
 
     lines: list[str] = dataclasses.field(default_factory=list)
-    known: dict[str, Register] = dataclasses.field(default_factory=dict)
+    known: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 class Code:
@@ -215,9 +215,10 @@ class Code:
         depth = len(self._levels) - 1 if pinned else max([each.depth for each in operands] or [0])
         level = self._levels[depth]
         if pinned or text not in level.known:
-            level.known[text] = result = Register(self, self.name(), dtype, lanes, depth)
-            level.lines.append(f"{result.name} = {text}")
-        return level.known[text]
+            level.known[text] = name = self.name()
+            level.lines.append(f"{name} = {text}")
+        # Only the name is shared. One instruction may serve a signed and an unsigned value.
+        return Register(self, level.known[text], dtype, lanes, depth)
 
     def do(self, *lines: str) -> None:
         """Instructions with an effect, which stay where they are."""

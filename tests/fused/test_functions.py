@@ -90,3 +90,11 @@ def test_a_reduction_of_one_term_stays_apart_from_a_longer_one():
 
     x = np.arange(15, dtype=np.float32).reshape(3, 5)
     jax.tree.map(assert_array_equal, compiled(both, x), (2 * x, x.sum(1)))
+
+
+def test_one_instruction_can_give_a_signed_and_an_unsigned_number():
+    def both(x):
+        return x.astype(np.int32) < 1, x.astype(np.uint32) < 1
+
+    x = np.int8([-1, 0, 1])
+    jax.tree.map(assert_array_equal, compiled(both, x), both(x))
