@@ -349,13 +349,23 @@ def check(seed):
         found = run(compile.build(design), args, counts)
     reference = jax.jit(function)
     for index in np.ndindex(counts):
-        exact, rounded = reference(*instance(index))
-        for number, (ours, theirs) in enumerate(zip(found, exact + rounded, strict=True)):
-            error = 0 if number < len(exact) else 100 * np.finfo(theirs.dtype).eps
-            message = f"Result {number} of program {seed}, for the instance {index}"
-            compare = np.testing.assert_allclose if error else np.testing.assert_array_equal
-            options = {"rtol": error, "atol": error} if error else {}
-            compare(ours[index], theirs, err_msg=message, strict=True, **options)
+        ours = [array[index] for array in found]
+        where = f"program {seed}, for the instance {index}"
+        try:
+            assert_same(ours, *reference(*instance(index)), where)
+        except AssertionError:
+            # The XLA of JAX 0.10 gets some slices of slices wrong, but not one operation at a time.
+            assert_same(ours, *function(*map(jnp.asarray, instance(index))), where)
+
+
+def assert_same(found, exact, rounded, where):
+    for number, (ours, theirs) in enumerate(zip(found, exact + rounded, strict=True)):
+        options = {"err_msg": f"Result {number} of {where}", "strict": True}
+        if number < len(exact):
+            np.testing.assert_array_equal(ours, theirs, **options)
+        else:
+            error = 100 * np.finfo(theirs.dtype).eps
+            np.testing.assert_allclose(ours, theirs, rtol=error, atol=error, **options)
 
 
 if __name__ == "__main__":
