@@ -6,6 +6,7 @@ With `--tiny` it counts a program for the CPU instead.
 
 import collections
 import contextlib
+import functools
 import re
 from unittest import mock
 
@@ -155,10 +156,11 @@ def networks() -> None:
 
 def others() -> None:
     cycle, simplex = ja.problems.cycle(), ja.problems.cycle(geometry=ja.geometry.simplex())
+    sweep = functools.partial(ja.sweep, noise_levels=(1e-5, 1e-3, 1e-1))
     works = {
-        "AGD+ with restarts, on the cycle": lambda: ja.sweep(cycle, {"": ja.agd_plus(2)}),
-        "The same on the simplex": lambda: ja.sweep(simplex, {"": ja.agd_plus(2)}),
-        "`auto`, on the cycle": lambda: ja.sweep(cycle, {"": ja.auto()}),
+        "AGD+ with restarts, on the cycle": lambda: sweep(cycle, {"": ja.agd_plus(2)}),
+        "The same on the simplex": lambda: sweep(simplex, {"": ja.agd_plus(2)}),
+        "`auto`, on the cycle": lambda: sweep(cycle, {"": ja.auto()}),
     }
     works |= {page: by_hand.up_to_the_runs(page)[1] for page in ("federated", "privacy", "top-k")}
     costs = ((name, cost_of_first_program(works[name])) for name in [*works][: 1 if TINY else None])
