@@ -133,6 +133,7 @@ def test_a_damaged_compilation_cache_mends_itself(engine, name, tmp_path, monkey
 
 ENDLESS = """
 import signal, jax, jaxagd as ja
+import xarray  # Python drops a Ctrl-C that falls in a garbage collection, as in a long import.
 from jaxagd._fused.cpu.kernel import Kernel
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -159,6 +160,7 @@ def test_ctrl_c_ends_a_step_that_would_never_end():
         assert process.communicate(timeout=30)[1].endswith("KeyboardInterrupt\n")
     finally:
         process.kill()
+        process.communicate()
 
 
 def test_importing_loads_no_heavy_library_starts_no_backend_and_changes_no_setting():

@@ -56,7 +56,7 @@ def test_chunk_size_changes_nothing(result, chunk_size):
 def test_accelerator_plan_makes_one_call_for_the_papers_methods(optimised, monkeypatch):
     """Unoptimised, the last bit of the noise depends on the plan."""
     problem = ja.problems.cycle(13)  # No other test has compiled this size.
-    result = ja.sweep(problem, METHODS, **SMALL)
+    result = ja.sweep(problem, METHODS, engine="xla", **SMALL)
     plans, make_plan = [], plan.make_plan
     monkeypatch.setattr(plan, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
     with as_on_an_accelerator():
