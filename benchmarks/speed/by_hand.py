@@ -111,16 +111,21 @@ def _cells(ours: float, theirs: float) -> list[str]:
     return [f"{ours:.3g} / {theirs:.3g}", f"{theirs / ours:.2f}×"]
 
 
+def _measured(case: str, scale: int) -> dict:
+    return in_new_process(_warm_calls, case, scale) | {"first": _first_calls(case)}
+
+
+def _row(case: str, found: dict) -> list[str]:
+    return [case, found["engine"], *_cells(*found["warm"]), *_cells(*found["first"])]
+
+
 def cases() -> None:
     results = {}
     for case in CASES:
-        results[case] = in_new_process(_warm_calls, case, LONGER) | {"first": _first_calls(case)}
+        results[case] = _measured(case, LONGER)
         print(case, results[case], flush=True)
     save_json("by_hand", results)
-    rows = [
-        [case, found["engine"], *_cells(*found["warm"]), *_cells(*found["first"])]
-        for case, found in results.items()
-    ]
+    rows = [_row(case, found) for case, found in results.items()]
     warm, first = (
         statistics.geometric_mean(found[call][1] / found[call][0] for found in results.values())
         for call in ("warm", "first")
@@ -130,10 +135,7 @@ def cases() -> None:
 
 
 def paper() -> None:
-    rows = []
-    for case in cycle.SWEEPS:
-        found = in_new_process(_warm_calls, case, 1)
-        rows.append([case, found["engine"], *_cells(*found["warm"]), *_cells(*_first_calls(case))])
+    rows = [_row(case, _measured(case, 1)) for case in cycle.SWEEPS]
     publish(PAGE, "paper by hand", markdown(_HEADER, rows))
 
 

@@ -52,7 +52,7 @@ def _step(std, state, draw):
 
 def entrants(name, scale=1):
     levels, runs, steps = SWEEPS[name]
-    steps, problem = int(steps * scale), ja.problems.cycle(SIZE)
+    steps, problem = steps * scale, ja.problems.cycle(SIZE)
 
     def setup(level):
         return ja.Experiment(problem, ja.agd_plus(2), ja.noise.gaussian(level), steps)

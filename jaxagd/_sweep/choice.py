@@ -33,8 +33,9 @@ class Chooser:
         self._reasons.setdefault("fused" if planned else "xla", {})[reason] = None
         if planned is None:
             return None
-        loop = loop or _loop_and_plan(bound, demand)[0]
-        loop.compile()
+        if loop is None:  # This host would have chosen XLA.
+            loop = _loop_and_plan(bound, demand)[0]
+            loop.compile()
         return loop, planned
 
     def _choice(

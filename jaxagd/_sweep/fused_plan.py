@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxagd._fused.cpu.layout import tile_counts
 from jaxagd._fused.cpu.schedule import Workload
 from jaxagd._sweep import plan, processes
 from jaxagd._sweep.experiment import Bound
@@ -36,8 +37,8 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[FusedLoop, plan.Pl
     schedule = loop.design.schedule
     tile_runs, tile_experiments = schedule.arrangement.tile
     step_seconds = schedule.cycles / math.prod(workload.turns) / _CYCLES_A_SECOND  # of a tile
-    tiles_across = math.ceil(demand.experiments / tile_experiments)
-    all_tiles = tiles_across * math.ceil(workload.counts[0] / tile_runs)
+    tiles_down, tiles_across = tile_counts(workload.counts, schedule.arrangement.tile)
+    all_tiles = tiles_down * tiles_across
     core_seconds = all_tiles * step_seconds * max(steps[-1] for steps in demand.records) / cores
     chunks = cores * int(np.clip(core_seconds / _SHORTEST_CHUNK, 1, _CHUNKS_PER_CORE))
     chunks = max(chunks, cores * math.ceil(core_seconds / _LONGEST_CHUNK))

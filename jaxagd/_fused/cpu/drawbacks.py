@@ -2,6 +2,7 @@
 
 import math
 
+from jaxagd._fused.cpu.layout import tile_counts
 from jaxagd._fused.cpu.schedule import Schedule, Workload
 from jaxagd._fused.loops import Apply, Expr, Load, Nest
 
@@ -15,8 +16,7 @@ def drawback(schedule: Schedule, workload: Workload) -> str | None:
     shares = (plan.share for nest, plan in schedule.plans.items() if _is_large_product(nest))
     if sum(shares) > 0.5:  # XLA's library cuts these into blocks that fit the cache.
         return "its products of large matrices"
-    pairs = zip(workload.counts, schedule.arrangement.tile, strict=True)
-    tiles = math.prod(math.ceil(count / size) for count, size in pairs)
+    tiles = math.prod(tile_counts(workload.counts, schedule.arrangement.tile))
     is_long = schedule.cycles / math.prod(workload.turns) > _LONG_TURN
     if is_long and workload.cores > _MOST_CORES_PER_TILE * tiles:
         return "a few large runs on many cores"

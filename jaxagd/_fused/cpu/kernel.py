@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxagd._fused.cpu import packing
+from jaxagd._fused.cpu.layout import tile_counts
 from jaxagd._fused.cpu.packing import Packed, Port
 from jaxagd._fused.interrupt import Interrupt
 
@@ -41,7 +42,7 @@ class Kernel(NamedTuple):
             if arg.port != port or (arg.counts, arg.tile) != grid:
                 raise AssertionError("An argument was packed for another kernel or another grid.")
         results = [Packed(port, counts, self.tile) for port in self.results]
-        tiles = packing.tile_counts(counts, self.tile)
+        tiles = tile_counts(counts, self.tile)
         pointers = _pointers([*packed, *self.constants, *results], tiles)
         scratch = packing.aligned_zeros(self.scratch_bytes)
         if len(pointers):

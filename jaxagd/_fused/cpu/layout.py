@@ -106,6 +106,11 @@ def aligned(size: int) -> int:
     return math.ceil(size / ALIGNMENT) * ALIGNMENT
 
 
+def tile_counts(counts: Sequence[int], tile: Sequence[int]) -> list[int]:
+    """The tiles that cover a grid, along each of its axes."""
+    return [math.ceil(count / size) for count, size in zip(counts, tile, strict=True)]
+
+
 def _offsets(procedure: Procedure, sizes: Mapping[Buffer, int]) -> dict[Buffer, int]:
     """Buffers that are never needed at once share their bytes, which keeps them in the cache."""
     clashes = liveness.interference(procedure, sizes, in_place=False)

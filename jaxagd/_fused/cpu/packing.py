@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxagd._fused.cpu.layout import ALIGNMENT, Layout, aligned
+from jaxagd._fused.cpu.layout import ALIGNMENT, Layout, aligned, tile_counts
 from jaxagd._fused.loops import Buffer
 from jaxagd._fused.varying import Axes
 
@@ -43,10 +43,6 @@ class Port(NamedTuple):
     def where_it_varies(self, counts: Sequence[int]) -> tuple[int, ...]:
         """These counts, with 1 along the other axes of the grid."""
         return tuple(count if self.axes >> axis & 1 else 1 for axis, count in enumerate(counts))
-
-
-def tile_counts(counts: Sequence[int], tile: Sequence[int]) -> list[int]:
-    return [math.ceil(count / size) for count, size in zip(counts, tile, strict=True)]
 
 
 class Packed:

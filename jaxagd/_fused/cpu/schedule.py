@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxagd._fused.cpu import costs
-from jaxagd._fused.cpu.layout import Arrangement
+from jaxagd._fused.cpu.layout import Arrangement, tile_counts
 from jaxagd._fused.cpu.target import Target
 from jaxagd._fused.loops import Axis, Clamped, Nest, Procedure, Var, affine
 
@@ -159,8 +159,7 @@ class _Search:
         if (key := (arrangement.tile, *order)) not in self._times:
             model = self.model(arrangement)
             cycles = sum(s.frequency(arrangement) * model.least_cycles(s)[0] for s in self._hot)
-            pairs = zip(self._workload.counts, arrangement.tile, strict=True)
-            tiles = math.prod(math.ceil(count / size) for count, size in pairs)
+            tiles = math.prod(tile_counts(self._workload.counts, arrangement.tile))
             cores = self._workload.cores
             self._times[key] = cycles * (math.ceil(tiles / cores) if cores > 1 else tiles)
         return self._times[key]
