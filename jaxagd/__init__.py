@@ -21,7 +21,6 @@ from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.fixed_horizon import ac_sa, to_agd_plus
 from jaxagd._methods.gd import gd
 from jaxagd._methods.mu_agd_plus import mu_agd_plus
-from jaxagd._released import pickles as _pickles  # noqa: F401
 from jaxagd._results.compare import Comparison
 from jaxagd._results.result import SweepResult, load
 from jaxagd._results.study import Study

@@ -18,7 +18,7 @@ import jax
 from benchmarks.common import ARGUMENTS, TINY, markdown, publish
 from benchmarks.speed import by_hand, cycle, launches
 from jaxagd._fused.cuda import compile, ptx, target
-from jaxagd._sweep import cuda_loop, cuda_plan, cutting, engine, plan
+from jaxagd._sweep import cuda_loop, cuda_plan, plan, run
 
 _HEADER = [
     "Work",
@@ -56,7 +56,7 @@ def assembled(code: str, capability: int = 90) -> Needs:
 
 def loops_of(work) -> list[cuda_loop.CudaLoop]:
     """One for each group of the study, planned for an H100. Nothing runs."""
-    loops, make, run = [], cuda_plan.loop_and_plan, engine.Engine.run
+    loops, make = [], cuda_plan.loop_and_plan
     device = jax.devices()[0] if TINY else launches.h100()
 
     def planned(*arguments):
@@ -65,16 +65,15 @@ def loops_of(work) -> list[cuda_loop.CudaLoop]:
         loops.append(loop)
         return loop, plan
 
-    def run_and_stop(*arguments, **options):
-        run(*arguments, **options)
+    def plan_and_stop(jobs, *_):
+        list(jobs)
         raise InterruptedError
 
     with (
         mock.patch.multiple(plan, on_accelerator=lambda: True, budget=lambda: launches.BUDGET),
         mock.patch.object(cuda_plan, "loop_and_plan", planned),
         mock.patch.object(cuda_loop.CudaLoop, "compile"),
-        mock.patch.object(cutting._Cutter, "crossed", return_value=[]),
-        mock.patch.object(engine.Engine, "run", run_and_stop),
+        mock.patch.object(run, "outcomes_of", plan_and_stop),
         contextlib.suppress(InterruptedError),
     ):
         work(engine="fused")

@@ -5,6 +5,7 @@ loop need a counter in the run's state.
 """
 
 import copy
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import internals, tree
+from jaxagd._core import tree
 from jaxagd._core.node import Node, is_opaque, static
+from jaxagd._core.tracing.marks import Amounts, Mark, marked
+from jaxagd._core.tracing.tally import Counter
 from jaxagd._core.tree import PyTree
 
 
@@ -24,15 +27,27 @@ class Price(NamedTuple):
     stray_rows: Any = 0  # calls with a row that is out of range
 
 
-def charged(value: PyTree, price: Price, times: Any = None, is_value: bool = False) -> PyTree:
-    """`value`, marked. A value of f that is differentiated counts as a gradient too."""
-    times = times.astype(jnp.int32) if times is not None and times.dtype == bool else times
+def charged(value: PyTree, price: Price, times: Any = None) -> PyTree:
+    """`value`, marked. Each product with its derivative costs the same again."""
+    return _charged(value, price, None, times)
+
+
+def charged_as_value(value: Array, price: Price, gradients: int = 1) -> Array:
+    """For a value of f. Once differentiated, it counts as this many gradients."""
+    return _charged(value, price, gradients, None)
+
+
+def _charged(value: PyTree, price: Price, gradients: int | None, times: Any) -> PyTree:
     if tree.is_traced(price.passes):
         weight = price.passes * (1 if times is None else times)
-        value = internals.priced(value, (0, 1, 0), times=weight)
+        value = _charged(value, Price(passes=1), None if gradients is None else 0, weight)
         price = price._replace(passes=0)
-    parts = tuple(math.inf if math.isnan(part) else float(part) for part in price)
-    return internals.priced(value, parts, *[(1.0, *parts[1:])] * is_value, times=times)
+    gradient_price = None if gradients is None else _amounts(price._replace(gradients=gradients))
+    return marked(value, Mark(_amounts(price), gradient_price), times)
+
+
+def _amounts(price: Price) -> Amounts:
+    return tuple(math.inf if math.isnan(part) else float(part) for part in price)
 
 
 def count_rows(args: PyTree) -> int | None:
@@ -41,30 +56,50 @@ def count_rows(args: PyTree) -> int | None:
     return next((len(array) for array in arrays if getattr(array, "shape", ())), None)
 
 
-def metered(problem: Any, times: Any = None, gradients: int = 0) -> tuple[Any, list]:
+def metered(problem: Any, gradients: int = 0) -> tuple[Any, list]:
     """A copy whose gradients and losses are charged their rows, and a list of those calls."""
     copied, calls = copy.copy(problem), list[float]()
 
-    def charging(function: Any, is_value: bool) -> Any:
-        def call(x: PyTree, args: tuple | None = None) -> PyTree:
-            rows = args is not None and count_rows(args)
-            calls.append(rows / (count_rows(problem.args) or rows) if rows else 1.0)
-            price = Price(0 if is_value else gradients, calls[-1])
-            result = function(x) if args is None else function(x, args)
-            return charged(result, price, times, is_value and gradients > 0)
+    def passes_over(args: tuple | None) -> float:
+        rows = args is not None and count_rows(args)
+        calls.append(rows / (count_rows(problem.args) or rows) if rows else 1.0)
+        return calls[-1]
 
-        return call
+    def gradient(x: PyTree, args: tuple | None = None) -> PyTree:
+        result = problem.gradient(x) if args is None else problem.gradient(x, args)
+        return charged(result, Price(gradients, passes_over(args)))
 
-    copied.gradient, copied.loss = charging(problem.gradient, False), charging(problem.loss, True)
+    def loss(x: PyTree, args: tuple | None = None) -> Array:
+        result = problem.loss(x) if args is None else problem.loss(x, args)
+        return charged_as_value(result, Price(0, passes_over(args)), gradients)
+
+    copied.gradient, copied.loss = gradient, loss
     return copied, calls
 
 
-class Cost(Node):
-    counts: dict[internals.Counter, Array]
-    start: internals.Price = static()
-    per_step: internals.Price = static()
+def without_nan(cost: Array) -> Array:
+    """With −1 for unknown, since `jax_debug_nans` lets no NaN out of a compiled program."""
+    return jnp.where(jnp.isnan(cost), -1, cost)
 
-    def plus(self, counts: dict[internals.Counter, Array]) -> "Cost":
+
+def with_nan(result: Any) -> Any:
+    """A result whose costs came from `without_nan`, with NaN for those that are unknown."""
+    costs = {name: getattr(result, name) for name in ("gradient_calls", "passes")}
+    with jax.debug_nans(False):
+        restored = {
+            name: jnp.where(cost < 0, jnp.nan, cost)
+            for name, cost in costs.items()
+            if jnp.issubdtype(cost.dtype, jnp.floating)
+        }
+    return dataclasses.replace(result, **restored)
+
+
+class Cost(Node):
+    counts: dict[Counter, Array]
+    start: Amounts = static()
+    per_step: Amounts = static()
+
+    def plus(self, counts: dict[Counter, Array]) -> "Cost":
         added = {
             key: old + counts[key] if key in counts else old for key, old in self.counts.items()
         }
@@ -80,7 +115,8 @@ class Cost(Node):
             for index, part in enumerate(price):
                 if part:
                     each = xp.nan if part == math.inf else part
-                    totals[index] = totals[index] + xp.where(count == 0, 0, each * times)
+                    with jax.debug_nans(False):
+                        totals[index] = totals[index] + xp.where(count == 0, 0, each * times)
         return Price(*totals)
 
     @property
@@ -94,6 +130,6 @@ class Cost(Node):
             return jnp.full(jnp.shape(steps), jnp.nan)
         return sum((int(each) * count for each, count in terms if each), 0 * steps)
 
-    def _terms(self, steps: Any) -> list[tuple[internals.Price, Any]]:
+    def _terms(self, steps: Any) -> list[tuple[Amounts, Any]]:
         counted = ((price, count) for (price, _), count in self.counts.items())
         return [(self.start, 1), (self.per_step, steps), *counted]

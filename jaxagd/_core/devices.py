@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxagd._core import tree
-from jaxagd._core.internals import is_outside_transformations, tracing_context
+from jaxagd._core.tracing.jax_internals import is_outside_transformations, trace_settings
 from jaxagd._core.tree import PyTree
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def cached_by_signature(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def cached(value: PyTree, *constants: Any) -> T:
         places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(value))
-        key = (tree.signature(value), places, constants, tracing_context())
+        key = (tree.signature(value), places, constants, trace_settings())
         with lock:
             results[key] = results.pop(key) if key in results else function(value, *constants)
             if len(results) > _CAPACITY:

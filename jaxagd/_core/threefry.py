@@ -1,12 +1,16 @@
 """The hash behind every random number."""
 
+import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxagd._core import internals
+from jaxagd._core import tree
+from jaxagd._core.tracing import jax_internals
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -26,5 +30,19 @@ def threefry(
     return first, second
 
 
-# As one operation, it takes no time to trace. JAX's own is a slow loop on a CPU.
-threefry_p = internals.elementwise_primitive("threefry", threefry, results=2)
+@functools.cache
+def threefry_primitive() -> Any:
+    """As one operation, it takes no time to trace. JAX's own is a slow loop on a CPU."""
+    return jax_internals.new_primitive("threefry", threefry, _result_types, _batched)
+
+
+def _result_types(*operands: Any) -> list:
+    return [functools.reduce(jax_internals.broadcast_type, operands)] * 2
+
+
+def _batched(operands: Sequence, axes: Sequence) -> tuple:
+    pairs = zip(operands, axes, strict=True)
+    operands = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    rank = max(a.ndim for a in operands)
+    operands = [lax.expand_dims(a, range(a.ndim, rank)) for a in operands]
+    return threefry_primitive().bind(*tree.varying(operands)), [0, 0]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core.node import Node, static
-from jaxagd._core.snapshot import StaticFunction
+from jaxagd._core.tracing.snapshot import StaticFunction
 from jaxagd._core.tree import Scalar
 
 _CHECKED_STEPS = 10_000

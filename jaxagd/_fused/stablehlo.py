@@ -10,8 +10,8 @@ from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo
 from jax.extend.random import threefry2x32_p
 
-from jaxagd._core import internals
-from jaxagd._core.threefry import threefry_p
+from jaxagd._core.threefry import threefry_primitive
+from jaxagd._core.tracing import jax_internals
 from jaxagd._fused.graph import THREEFRY, Block, Op, Unsupported, Value
 
 _DTYPES = {
@@ -40,7 +40,8 @@ def read(traced: jax.stages.Traced) -> Block:
     """The main function. A call holds the block of its callee, which all its calls share."""
     _register_passes()
     # Written out, Threefry would be most of a program. JAX would also make a slow loop of it.
-    module = internals.stablehlo_of(traced, "cpu", {threefry2x32_p: THREEFRY, threefry_p: THREEFRY})
+    hashes = dict.fromkeys([threefry2x32_p, threefry_primitive()], THREEFRY)
+    module = jax_internals.stablehlo_of(traced, "cpu", hashes)
     with module.context:
         passmanager.PassManager.parse(_EXPAND_CHLO).run(module.operation)
         return _Reader(module).function("main")

@@ -17,7 +17,7 @@ from jaxagd._core import checks, tree
 from jaxagd._core.branch import when_on_cpu
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting
-from jaxagd._released.eigenbasis import Basis
+from jaxagd._methods.eigenbasis import Basis
 from jaxagd.geometry import Geometry
 from jaxagd.geometry._base import is_plain
 

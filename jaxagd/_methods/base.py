@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree
-from jaxagd._released import hooks
 from jaxagd.geometry import Geometry
 from jaxagd.noise._base import ExactGradient, Noise, Objective
 
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     horizon: Any = None
 
 
-class Method(hooks.MethodHooks):
+class Method(Node):
     """An update rule: a pure step over an immutable state.
 
     In each of a step's `phases`, the run asks `query` where a gradient is wanted, and hands that
@@ -88,7 +88,7 @@ class Method(hooks.MethodHooks):
 
     def adapted_to_noise(self, noise: Noise | None, problem: Objective) -> "Method":
         """The method to run under this model. None stands for exact gradients."""
-        return hooks.on_exact_gradients(self) if noise is None else self
+        return self
 
     def observe_exact_gradient(self, state: Any, exact: ExactGradient, setting: Setting) -> Any:
         """The state before a step, where the noise model may have taken a full gradient at y."""

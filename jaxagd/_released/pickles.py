@@ -15,10 +15,11 @@ from jaxagd.problems._problem import Problem
 
 # Each module of today, with the earlier ones whose contents it holds.
 _MERGED = {
+    "_core.tracing.snapshot": "_core.snapshot",
     "_methods.accelerated": "_methods.agd _methods.agd_plus _methods.axgd _methods.restart",
     "_methods.fixed_horizon": "_methods.to_agd_plus _methods.ac_sa",
     "_methods.momentum": "_methods.anchored",
-    "_released.eigenbasis": "_methods.eigenbasis",
+    "_methods.eigenbasis": "_released.eigenbasis",
     "_results": "_sweeps",
     "_results.result": "_sweeps.result",
     "_results.summary": "_sweeps.summary",
@@ -40,6 +41,18 @@ _CURVATURES = {
 
 def _module(name: str) -> Any:
     return importlib.import_module(f"jaxagd.{name}")
+
+
+def _alias(old: str, new: str) -> None:
+    """The module of today is imported only when it is used, since it may import this one."""
+
+    def look_up(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(_module(new), name)
+
+    sys.modules[f"jaxagd.{old}"] = alias = types.ModuleType(f"jaxagd.{old}")
+    vars(alias)["__getattr__"] = look_up
 
 
 def _provide(module: str, **names: Any) -> None:
@@ -92,7 +105,8 @@ class RunState:
 
 
 for _new, _olds in _MERGED.items():
-    sys.modules.update({f"jaxagd.{old}": _module(_new) for old in _olds.split()})
+    for _old in _olds.split():
+        _alias(_old, _new)
 _provide("_methods.auto_limits", Delayed=_module("_methods.auto").Delayed)
 _provide("_run.runner", Runner=Runner, RunState=RunState)
 _provide("_run.from_optax", _Optimizer=_Optimizer)

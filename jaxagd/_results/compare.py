@@ -1,11 +1,13 @@
 """Whether one method's error is really below another's."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxagd._results import statistics
-from jaxagd._results.runs import Runs, diverged, finals, gap_floor, index_of, is_gap
+from jaxagd._results import labelled, statistics
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 NUMBERS = ("ratio", "low", "high", "difference", "difference_low", "difference_high")
 
@@ -37,21 +39,23 @@ class Comparison(_Ratio):
     difference_high: np.ndarray
 
 
-def compare(
-    runs: Runs, first: str, second: str, y: str | None, maximize: bool | None
-) -> Comparison:
-    pair = [index_of(runs, first), index_of(runs, second)]
-    last, failed = finals(runs, y, bool(maximize))[pair], diverged(runs)[pair]
-    failed |= np.isinf(last)
-    last[failed] = statistics.worst(maximize)
-    if is_gap(runs, y):
-        last = np.maximum(last, gap_floor(runs))
-        if runs.optimal_value is None:
-            statistics.warn_of_unknown_optimum(stacklevel=4)
-    recorded = np.concatenate([runs.values[pair], last[..., None]], -1)
-    numbers = statistics.compared(last, recorded, (first, second), stacklevel=4)
-    if maximize is None and y in runs.metrics:  # A failure must not count as a record accuracy.
-        numbers[:, failed.any((0, 2))] = np.nan
-    comparison = Comparison(numbers[0], numbers[1], numbers[2], failed.sum(-1))
-    vars(comparison).update(zip(NUMBERS[3:], numbers[3:], strict=True))
-    return comparison
+def compared(
+    data: "Dataset", axis: str, pair: list[int], y: Any, maximize: bool, stacklevel: int
+) -> "Dataset":
+    """The `NUMBERS` for the values at two indices of an axis, over the other axes."""
+    import xarray
+
+    finals = labelled.results(data, y, maximize, "y").broadcast_like(data["diverged"])
+    data = data.isel({axis: pair}).transpose(axis, ..., "run", "step")
+    dims = data["diverged"].dims
+    finals = finals.isel({axis: pair}).transpose(*dims)
+    if labelled.is_gap(y):
+        finals = finals.clip(labelled.gap_floor(data))
+        if not labelled.knows_optimum(data):
+            statistics.warn_of_unknown_optimum(stacklevel + 1)
+    labels = data[axis].values.tolist()
+    numbers = statistics.compared(finals.values, data["value"].values, labels, stacklevel + 1)
+    coords = {f"{dim} (axis)" if dim in NUMBERS else dim: data[dim].values for dim in dims[1:-1]}
+    variables = {name: ([*coords], each) for name, each in zip(NUMBERS, numbers, strict=True)}
+    variables["diverged"] = ["side", *coords], labelled.has_diverged(data).values.sum(-1)
+    return xarray.Dataset(variables, coords | {"side": ["first", "second"]})

@@ -1,8 +1,11 @@
 """Results as xarray Datasets, and their netCDF files."""
 
+import hashlib
+import io
 import json
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxagd._results import files
-from jaxagd._results.runs import Runs, diverged, grids
+from jaxagd._results.runs import Runs, costs_of_runs, diverged, grids
 
 FORMAT_VERSION = 1
 _VERSION = "jaxagd_format_version"
+_SPACED = "jaxagd_coordinates"
+_CHECKSUM_FOLLOWS = b"\njaxagd sha256\n"
+_COSTS = ("gradient_calls", "passes")
 _SLASHES = "/", "∕"  # netCDF allows no slash in a name
 
 
@@ -40,17 +46,17 @@ def dataset(
     return data
 
 
-def of_sweep(runs: Runs) -> xr.Dataset:
-    recorded = {
-        "gradient_calls": runs.gradient_calls[:, :, None],
-        "passes": runs.passes[:, :, None],
-        "value": runs.values,
-        "gap": runs.gap,
-    }
+def study_data(runs: Runs, metrics: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """A sweep as the data of a `Study`, with these further variables."""
+    recorded = {name: costs_of_runs(runs, name) for name in _COSTS}
+    recorded |= {"value": runs.values, "gap": runs.gap, **metrics}
     axes = {"method": list(runs.methods), "noise_level": list(runs.noise_levels)}
-    data = dataset(
-        axes, runs.steps, recorded, diverged(runs), runs.optimal_value is not None, runs.settings
-    )
+    knows_optimum = runs.optimal_value is not None
+    return dataset(axes, runs.steps, recorded, diverged(runs), knows_optimum, runs.settings)
+
+
+def of_sweep(runs: Runs) -> xr.Dataset:
+    data = study_data(runs, {})
     if families := grids(runs):
         family_of = {label: family for family, members in families.items() for label in members}
         data.coords["family"] = "method", [family_of.get(label, label) for label in runs.methods]
@@ -81,22 +87,40 @@ def _with_slashes_replaced(data: xr.Dataset, old: str, new: str) -> xr.Dataset:
 
 
 def save(data: xr.Dataset, path: str | os.PathLike) -> None:
-    if files.is_writer():
-        data = _with_slashes_replaced(data, *_SLASHES).assign_attrs({_VERSION: FORMAT_VERSION})
-        packed = {name: {"zlib": True, "complevel": 1} for name in ("gradient_calls", "passes")}
-        encoding = {name: how for name, how in packed.items() if name in data}
-        content = data.drop_encoding().to_netcdf(engine="h5netcdf", encoding=encoding)
-        with files.atomic_write(path) as file:
-            file.write(content)
+    if not files.is_writer():
+        return
+    data = _with_slashes_replaced(data, *_SLASHES)
+    # netCDF lists the coordinates in one string, with spaces between them.
+    spaced = [name for name in data.coords if name not in data.dims and len(str(name).split()) > 1]
+    attrs = {_VERSION: FORMAT_VERSION} | ({_SPACED: json.dumps(spaced)} if spaced else {})
+    data = data.reset_coords(spaced).assign_attrs(attrs).drop_encoding()
+    encoding = {name: {"zlib": True, "complevel": 1} for name in _COSTS if name in data}
+    content = data.to_netcdf(engine="h5netcdf", encoding=encoding)
+    with files.atomic_write(path) as file:
+        file.write(content)
+        file.write(_CHECKSUM_FOLLOWS + hashlib.sha256(content).digest())  # HDF5 ignores a tail.
 
 
 def load(path: str | os.PathLike) -> xr.Dataset:
+    content = Path(path).read_bytes()  # HDF5 would lock the file, which some systems refuse.
     try:
-        data = xr.load_dataset(path, engine="h5netcdf")
+        _check(content)
+        data = xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
         version = int(data.attrs[_VERSION])
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         reason = f"it has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged, or is not a saved study: {reason}.") from error
     if version > FORMAT_VERSION:
         raise files.newer_format(path, version, FORMAT_VERSION)
+    spaced = json.loads(data.attrs.pop(_SPACED, "[]"))
+    data = data.set_coords([name for name in spaced if name in data])
     return _with_slashes_replaced(data, *_SLASHES[::-1])
+
+
+def _check(content: bytes) -> None:
+    """A file from version 0.4, or one that xarray has written again, has no checksum."""
+    size = hashlib.sha256().digest_size
+    if content.endswith(_CHECKSUM_FOLLOWS, 0, -size):
+        body = memoryview(content)[: -size - len(_CHECKSUM_FOLLOWS)]
+        if hashlib.sha256(body).digest() != content[-size:]:
+            raise ValueError("it fails its checksum")

@@ -84,6 +84,9 @@ def read_npz(path: str | os.PathLike) -> dict[str, np.ndarray]:
         try:
             if not zipfile.is_zipfile(file):
                 raise ValueError("it is cut short, or not an npz archive")
+            # NumPy stops at the end that a header states, and so may never reach a checksum.
+            if damaged := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"its {damaged} fails its checksum")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 return {name: archive[name] for name in archive.files}

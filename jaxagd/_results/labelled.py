@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxagd._core import checks
 from jaxagd._results import statistics
+from jaxagd._results.labels import as_plain_number, is_number, texts_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
@@ -115,51 +116,17 @@ def describe(data: DataArray | Dataset, dims: Sequence[Hashable], at: Sequence[i
     return ", ".join(f"{dim} = {text(data[dim].values[index])}" for dim, index in pairs)
 
 
-def tuned(data: Dataset, over: Any, by: Any, statistic: Any, maximize: bool) -> Dataset:
-    over, share = checked_axes("over", over, axes_of(data)), statistics.checked_statistic(statistic)
-    half = statistics.choosing_runs(data.sizes["run"])
-    scores, candidates = as_candidates(
-        results(data, by, maximize, "by").isel(run=slice(half)), over
-    )
-    winners = statistics.ranking(candidates, share, maximize)[0]
-    return chosen(data, over, winners, scores.notnull().all("run"), stacklevel=5)
-
-
-def as_candidates(scores: DataArray, over: list[str]) -> tuple[DataArray, np.ndarray]:
-    """With the axes `over` first, and as an array in which those are one."""
-    for axis in {*over} - {*scores.dims}:
-        raise ValueError(f"by lacks the axis {axis!r}, so it cannot choose along it.")
-    scores = scores.transpose(*over, ...)
-    return scores, scores.values.reshape(-1, *scores.shape[len(over) :])
-
-
-def chosen(
-    data: Dataset, over: list[str], winners: Any, is_tried: DataArray, stacklevel: int
-) -> Dataset:
-    """The held-out runs of the winners, which are flat places in the first axes of `is_tried`."""
-    from xarray import Variable
-
-    shape, rest = is_tried.shape[: len(over)], is_tried.dims[len(over) :]
-    places = dict(zip(over, np.unravel_index(winners, shape), strict=True))
-    held_out = data.isel(run=slice(statistics.choosing_runs(data.sizes["run"]), None))
-    picked = held_out.isel({axis: Variable(rest, at) for axis, at in places.items()})
-    for index, (axis, at) in enumerate(places.items()):
-        values, others = data[axis].values, tuple({*range(len(over))} - {index})
-        tried, edges = np.asarray(is_tried.values.any(others)), []
-        for cell in np.ndindex(np.shape(at)):
-            options = values[tried[(slice(None), *cell)]].tolist()
-            if options and statistics.is_at_edge(values[at[cell]], options):
-                edges.append(
-                    " at ".join(filter(None, [text(values[at[cell]]), describe(data, rest, cell)]))
-                )
-        statistics.warn_at_edges(axis, edges, stacklevel)
-        if not (is_chosen := is_tried.any(over)).all():
-            blank = np.nan if values.dtype.kind in "iufb" else ""
-            picked.coords[axis] = rest, np.where(is_chosen, values[at], blank)
-    return picked.transpose(
-        *(axis for axis in axes_of(data) if axis not in over),
-        "run",
-        "step",
-        ...,
-        missing_dims="ignore",
-    )
+def index_of(data: Dataset, axis: str, value: Any) -> int:
+    """Of a label along an axis, or of the value that `study` labelled so."""
+    labels, plain = data[axis].values.tolist(), as_plain_number(value)
+    is_text = any(isinstance(label, str) for label in labels)
+    if is_text:  # Each value was written with as many digits as tell them all apart.
+        spellings = [texts_of([plain], digits)[0] for digits in (17, 6)] + [str(value)]
+    elif is_number(plain) or isinstance(plain, bool):
+        spellings = [plain]
+    else:
+        spellings = []
+    for spelling in spellings:
+        if spelling in labels:
+            return labels.index(spelling)
+    raise ValueError(f"{axis} must be one of {labels}, got {value!r}.")

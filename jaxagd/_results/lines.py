@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from jaxagd._core import checks
 from jaxagd._results import canvas
 from jaxagd._results.canvas import LARGEST_DRAWN
-from jaxagd._results.statistics import median_and_band
+from jaxagd._results.statistics import COST_ROUNDING, median_and_band, quantile
 from jaxagd._results.summary import printable
 
 COSTS = {"step": "step", "gradient_calls": "gradient calls", "passes": "passes over the data"}
@@ -32,6 +32,27 @@ class Line(NamedTuple):
     y: np.ndarray  # [run, point], with NaN where nothing was recorded
     diverged: np.ndarray  # [run] for a curve along runs, and like `y` for their final results
     restarts: np.ndarray | None = None  # [run, restart], as the x at which each came, or infinity
+
+
+def along_cost(costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of a line, from [run, record]. Each run is read at its last record within x.
+
+    It ends at the most that every run has spent, or the longest runs would pass for them all.
+    """
+    is_shared = ~np.isnan(values).any(0)
+    costs = np.broadcast_to(costs, values.shape)
+    if not is_shared.any() or (costs == costs[0])[:, is_shared].all():
+        return costs[0], values
+    is_recorded = ~np.isnan(values)
+    first = costs.min(1, where=is_recorded, initial=np.inf).max()
+    last = costs.max(1, where=is_recorded, initial=0).min()
+    x = np.unique(np.clip(costs[:, is_shared].mean(0), first, last))
+    x = x[x >= first]
+    rows = zip(costs, values, is_recorded, strict=True)
+    within = x * (1 + COST_ROUNDING)
+    return x, np.array(
+        [y[has][cost[has].searchsorted(within, "right") - 1] for cost, y, has in rows]
+    )
 
 
 class Scale(NamedTuple):
@@ -152,7 +173,7 @@ def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, dict]) -> dict[str, 
             x = [line.x[i] if is_numeric([line.x[i]]) else canvas.inert(line.x[i]) for i in shown]
             look = {"linewidth": width} if is_along_runs and len(x) > 1 else {"marker": "."}
             axes.plot(x, median, **look, **style)
-            if np.any(low < high):
+            if len(line.y) > 1:
                 axes.fill_between(x, low, high, **shade)
             extras |= _mark_restarts(axes, line.restarts, x, median, style["color"])
         spans.append(_span(line, shown, low, high, scale))
@@ -191,8 +212,12 @@ def _thinned(places: np.ndarray) -> np.ndarray:
 def _span(line: Line, shown: np.ndarray, low: Any, high: Any, scale: Scale) -> tuple[float, float]:
     """What must be in view. Runs that blow up leave it."""
     if line.diverged.ndim == 2:
-        stable = ~line.diverged[:, shown].any(0) & (np.maximum(-low, high) < LARGEST_DRAWN)
-        return low.min(where=stable, initial=np.inf), high.max(where=stable, initial=-np.inf)
+        stable = ~line.diverged[:, shown] & (abs(line.y[:, shown]) < LARGEST_DRAWN)
+        points = np.flatnonzero(2 * stable.sum(0) > len(stable))  # whose median is a stable run's
+        values = scale.clipped(line.y[:, shown])
+        bands = [median_and_band(values[stable[:, at], at]) for at in points]
+        ends = np.append(bands, quantile(values.T[points], 0.5))
+        return ends.min(initial=np.inf), ends.max(initial=-np.inf)
     blown_up = abs(scale.clipped(line.y[:, shown[0]]).min()) * (1e3 if scale.is_log else 2)
     is_cut = line.diverged.any() and not scale.maximize
     lowest = np.min(low, where=low > -LARGEST_DRAWN, initial=high.max())

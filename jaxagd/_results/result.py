@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxagd._core import checks
 from jaxagd._methods.base import MAX_RESTARTS
-from jaxagd._results import files
-from jaxagd._results.best import best
-from jaxagd._results.compare import Comparison, compare
+from jaxagd._results import as_study, files
+from jaxagd._results.compare import Comparison
 from jaxagd._results.runs import Runs, has_problem_per_run
 from jaxagd._results.study import Study
 from jaxagd._results.summary import Summary, summarise
@@ -60,7 +59,7 @@ class SweepResult(Runs):
             by: The metric whose final mean decides. By default, the objective does.
             maximize: Whether higher is better, as for an accuracy.
         """
-        return best(self, by, maximize)
+        return as_study.best(self, by, maximize)
 
     def compare(
         self, first: str, second: str, y: str | None = None, *, maximize: bool | None = None
@@ -77,7 +76,7 @@ class SweepResult(Runs):
             maximize: Whether higher is better. A diverged run counts as infinitely bad, or as NaN
                 for a metric whose direction is not given, and brings a warning.
         """
-        return compare(self, first, second, y, maximize)
+        return as_study.compare(self, first, second, y, maximize)
 
     def steps_to(self, gap: float) -> np.ndarray:
         """The first recorded step at or below a gap, [method, level, run], or infinity."""
@@ -145,6 +144,7 @@ class SweepResult(Runs):
             "metric_names": np.array(list(self.metrics), str),
             **{f"metric_{index}": values for index, values in enumerate(self.metrics.values())},
             **{name: getattr(self, name) for name in (*_ARRAYS, *_COSTS)},
+            **{name + _OF_RUNS: costs for name, costs in self._costs_of_runs.items()},
         }
         files.write_npz(path, arrays)
 
@@ -159,6 +159,7 @@ class SweepResult(Runs):
 
 _ARRAYS = ("steps", "values", "restart_steps", "status")
 _COSTS = ("gradient_calls", "passes")
+_OF_RUNS = "_of_runs"
 
 
 def _identity(value: Any) -> Any:
@@ -208,6 +209,7 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
         raise ValueError("its arrays do not fit together")
     find = functools.partial(_identity, None if np.isnan(optimum).any() else optimum)
     settings = json.loads(str(arrays["settings"]))
-    return SweepResult(
-        methods, levels, steps, values, restart_steps, status, settings, find, metrics, *costs
-    )
+    of_runs = {name: arrays[name + _OF_RUNS] for name in _COSTS if name + _OF_RUNS in arrays}
+    recorded = steps, values, restart_steps, status
+    calls, passes = costs
+    return SweepResult(methods, levels, *recorded, settings, find, metrics, calls, passes, of_runs)

@@ -25,6 +25,8 @@ class Runs:
     metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     gradient_calls: np.ndarray = None  # type: ignore[assignment]
     passes: np.ndarray = None  # type: ignore[assignment]
+    # [method, level, run, record], for a cost that differs between runs
+    _costs_of_runs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("gradient_calls", "passes"):
@@ -48,6 +50,14 @@ class Runs:
         if np.ndim(optimum):
             optimum = optimum.astype(self.values.dtype)[:, None]
         return self.values - optimum
+
+
+def costs_of_runs(runs: Runs, name: str) -> np.ndarray:
+    """It broadcasts to [method, level, run, record]. Earlier releases kept only the mean."""
+    own = runs._costs_of_runs.get(name)
+    if own is None or own.shape != runs.values.shape:  # A user may have cut the values.
+        return getattr(runs, name)[:, :, None]
+    return own
 
 
 def has_problem_per_run(runs: Runs) -> bool:

@@ -10,6 +10,7 @@ from jaxagd._core import checks
 from jaxagd._results.intervals import ratio_and_difference
 
 BAND = (0.1, 0.9)
+COST_ROUNDING = 1e-7  # Passes are sums of fractions.
 _MOST_LISTED = 6  # in a warning
 
 

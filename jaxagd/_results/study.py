@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxagd._core import checks
-from jaxagd._results import labelled, statistics
-from jaxagd._results.compare import NUMBERS
+from jaxagd._results import labelled, statistics, tuning
+from jaxagd._results.compare import compared
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,8 @@ class Study:
     Attributes:
         data: An xarray Dataset over the axes, "run" and "step". It has `value`, `gap`,
             `gradient_calls`, `passes` and what was observed, with NaN where nothing was recorded.
-            `diverged` marks the runs that failed at any step. Where f* is unknown, `gap` is to the
+            `diverged` marks the runs that failed at any step. If there are any,
+            `diverged_at` has the step from which that showed. Where f* is unknown, `gap` is to the
             lowest value that any experiment reached on the same problem.
     """
 
@@ -63,6 +64,7 @@ class Study:
         """The study without the records past a cost, so that methods compare at equal cost.
 
         Each run ends at its last record within the cost. Record densely if that must be close.
+        A run that diverged only after that record no longer counts as diverged.
         """
         limits = {"step": step, "gradient_calls": gradient_calls, "passes": passes}
         limits = {name: checks.non_negative(name, n) for name, n in limits.items() if n is not None}
@@ -70,19 +72,21 @@ class Study:
             raise TypeError("until needs a cost: step=, gradient_calls= or passes=.")
         data = self.data
         is_kept = is_recorded = data["value"].notnull()
-        for name, limit in limits.items():  # Passes are sums of fractions, which round.
-            is_kept = is_kept & (labelled.known_cost(data, name) <= limit * (1 + 1e-7))
+        for name, limit in limits.items():
+            most = limit * (1 + statistics.COST_ROUNDING)
+            is_kept = is_kept & (labelled.known_cost(data, name) <= most)
         if not is_kept.any():
             raise ValueError(f"No run has a record within {limits}. Record earlier steps.")
         if emptied := int((is_recorded.any("step") & ~is_kept.any("step")).sum()):
             warnings.warn(f"{emptied} runs have no record within {limits}.", stacklevel=2)
-        along = {name: a.where(is_kept) for name, a in data.items() if "step" in a.dims}
+        cut = {name: a.where(is_kept) for name, a in data.items() if "step" in a.dims}
+        if "diverged_at" in data.data_vars and "step" not in data["diverged_at"].dims:
+            is_later = data["diverged_at"] > data["step"].where(is_kept, 0).max("step")
+            cut["diverged"] = data["diverged"].where(~is_later, False)
+            cut["diverged_at"] = data["diverged_at"].where(~is_later)
+        cut = {name: array.assign_attrs(data[name].attrs) for name, array in cut.items()}
         steps = is_kept.any([dim for dim in is_kept.dims if dim != "step"]).values
-        return Study(
-            data.assign({n: a.assign_attrs(data[n].attrs) for n, a in along.items()}).isel(
-                step=steps
-            )
-        )
+        return Study(data.assign(cut).isel(step=steps))
 
     def cost_to(
         self, target: Any, y: Any = "gap", cost: str = "step", *, maximize: bool = False
@@ -134,7 +138,8 @@ class Study:
             statistic: Of the runs: "mean", "median" or a quantile, such as 0.9.
             maximize: Whether higher is better, as for an accuracy.
         """
-        return Study(labelled.tuned(self.data, over, by, statistic, maximize))
+        choice = tuning.choose(self.data, over, by, statistic, maximize, stacklevel=3)
+        return Study(tuning.held_out(self.data, choice, stacklevel=3))
 
     def compare(
         self, axis: str, first: Any, second: Any, y: Any = "gap", *, maximize: bool = False
@@ -143,25 +148,12 @@ class Study:
 
         Returns:
             A Dataset over the other axes, with the fields of a `Comparison`. `diverged` has one
-            more axis, "side", for the first and the second.
+            more axis, "side", for the first and the second. An axis with the name of a field, such
+            as "ratio", becomes "ratio (axis)".
         """
-        import xarray
-
-        labels = self.data[checks.choice("axis", axis, labelled.axes_of(self.data))].values.tolist()
-        pair = [labels.index(checks.choice(axis, each, labels)) for each in (first, second)]
-        data = self.data.isel({axis: pair}).transpose(axis, ..., "run", "step")
-        finals = labelled.results(self.data, y, maximize, "y").broadcast_like(self.data["diverged"])
-        failed = labelled.has_diverged(data).transpose(*(dims := data["diverged"].dims))
-        finals = finals.isel({axis: pair}).transpose(*dims)
-        if labelled.is_gap(y):
-            finals = finals.clip(labelled.gap_floor(data))
-            if not labelled.knows_optimum(data):
-                statistics.warn_of_unknown_optimum(stacklevel=3)
-        numbers = statistics.compared(finals.values, data["value"].values, (first, second), 3)
-        variables = {name: (dims[1:-1], n) for name, n in zip(NUMBERS, numbers, strict=True)}
-        variables["diverged"] = ("side", *dims[1:-1]), failed.values.sum(-1)
-        coords = {dim: data[dim].values for dim in dims[1:-1]} | {"side": ["first", "second"]}
-        return xarray.Dataset(variables, coords)
+        checks.choice("axis", axis, labelled.axes_of(self.data))
+        pair = [labelled.index_of(self.data, axis, each) for each in (first, second)]
+        return compared(self.data, axis, pair, y, maximize, stacklevel=3)
 
     def plot(
         self,

@@ -1,6 +1,7 @@
 """The figures of a study: curves, heat maps and performance profiles."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxagd._results.lines import COSTS, Line, Panel, Scale
 from jaxagd._results.summary import printable
 
 _MOST_TICKS = 12
-
+_INCHES_OF_A_LABEL, _MARGIN, _MOST_INCHES = 0.2, 1.5, 80
 _LARGEST_FACTOR = 100  # in a profile, or one blown-up result would squeeze all the others
 
 
@@ -68,7 +69,7 @@ def curves(
             {a: 0 for a in labelled.axes_of(data) if a not in values.dims}, drop=True
         )
         values = labelled.along_runs(pooled, values, maximize).rename(values.name)
-        along = labelled.known_cost(pooled, x).broadcast_like(values).mean("run")
+        along = labelled.known_cost(pooled, x).broadcast_like(values)
     else:
         values, along = labelled.results(data, y, maximize, "y"), data[x]
     varied = [hue] * bool(hue) + _rest(
@@ -96,9 +97,10 @@ def curves(
             place = {dim: at.get(dim, 0) for dim in array.dims if dim not in kept}
             return array.isel(place).transpose(*kept, missing_dims="ignore").values
 
-        return Line(
-            cell(along, point).tolist(), cell(values, "run", point), cell(failed, "run", point)
-        )
+        x, y = cell(along, "run", point), cell(values, "run", point)
+        if is_cost:
+            x, y = lines.along_cost(x, y)
+        return Line(x.tolist(), y, cell(failed, "run", point))
 
     panels = [
         [
@@ -119,6 +121,15 @@ def curves(
     return canvas.saved(canvas.with_shared_limits(figure), path)
 
 
+def _is_ordered(data: xr.Dataset, axis: str) -> bool:
+    return data[axis].dtype.kind in "iuf"
+
+
+def _room_for_labels(data: xr.Dataset, axis: str) -> float:
+    """The inches that a panel needs along an axis."""
+    return 0 if _is_ordered(data, axis) else _MARGIN + _INCHES_OF_A_LABEL * data.sizes[axis]
+
+
 def heatmap(
     data: xr.Dataset, path: Any, x: Any, y: Any, value: Any, col: Any, row: Any, maximize: bool
 ) -> Figure:
@@ -128,7 +139,7 @@ def heatmap(
     if x is None or y is None:
         raise ValueError("A heat map needs two axes, x and y. For one, use plot(x=...).")
     _refuse_rest(rest, "col or row")
-    results = results.sortby([axis for axis in (x, y) if data[axis].dtype.kind in "iuf"])
+    results = results.sortby([axis for axis in (x, y) if _is_ordered(data, axis)])
     medians = results.isel(run=0, drop=True).copy(data=statistics.quantile(results.values, 0.5))
     failed = labelled.has_diverged(data).any(
         [d for d in data["diverged"].dims if d not in medians.dims]
@@ -139,6 +150,9 @@ def heatmap(
     norm = (colors.LogNorm if 0 < 30 * low < high else colors.Normalize)(low, high)
     facets, shades = _facets(data, row, col), colormaps["viridis" if maximize else "viridis_r"]
     figure, grid = canvas.panels(len(facets), len(facets[0]), [], path is None)
+    width, height = (_room_for_labels(data, axis) for axis in (x, y))
+    size = np.maximum(figure.get_size_inches(), (width * grid.shape[1], height * grid.shape[0]))
+    figure.set_size_inches(*np.minimum(size, _MOST_INCHES))
     for axes, (title, at) in zip(grid.flat, itertools.chain(*facets), strict=True):
         place = {dim: at.get(dim, 0) for dim in medians.dims if dim not in (x, y)}
         cells, crosses = (array.isel(place).transpose(y, x).values for array in (medians, failed))
@@ -148,13 +162,16 @@ def heatmap(
         )
         axes.plot(*np.nonzero(crosses)[::-1], "x", color="#D55E00")
         for axis, name in ((axes.xaxis, x), (axes.yaxis, y)):
-            ticks = np.arange(0, medians.sizes[name], -(-medians.sizes[name] // _MOST_TICKS))
+            ticks = np.arange(medians.sizes[name])
+            if _is_ordered(data, name):  # A reader can tell what lies between two numbers.
+                ticks = ticks[:: math.ceil(len(ticks) / _MOST_TICKS)]
             labels = [
                 f"{v:.3g}" if isinstance(v, float) else v for v in medians[name].values[ticks]
             ]
             axis.set_ticks(ticks, [printable(str(v)) for v in labels], parse_math=False, fontsize=8)
             axis.set_label_text(printable(name), parse_math=False)
-        axes.tick_params("x", labelrotation=45)
+        for label in axes.get_xticklabels():
+            label.set(rotation=45, rotation_mode="anchor", horizontalalignment="right")
         canvas.set_title(axes, title)
     caption = f"median {scale.label}" + "\n×: some runs diverged" * bool(failed.any())
     caption += "\ngrey: no finite result" * (finite.size < medians.size)

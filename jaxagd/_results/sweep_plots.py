@@ -11,6 +11,7 @@ from jaxagd._results import lines
 from jaxagd._results.lines import COSTS, Line, Panel, Scale
 from jaxagd._results.runs import (
     Runs,
+    costs_of_runs,
     diverged,
     finals,
     gap_floor,
@@ -79,9 +80,11 @@ def curves(
         raise ValueError(f"Each of bounds must have shape {shape[1:]} or {shape}.") from None
 
     def line(*cell: int) -> Line:
-        costs = runs.steps if x == "step" else getattr(runs, x)[cell]
-        restarts = np.interp(runs.restart_steps[cell][shown], runs.steps, costs, np.inf, np.inf)
-        return Line(costs, values[cell][shown], diverged(runs)[cell][shown], restarts)
+        costs = runs.steps if x == "step" else costs_of_runs(runs, x)[cell]
+        costs, steps = np.broadcast_to(costs, values[cell].shape)[shown], runs.restart_steps[cell]
+        restarts = np.interp(steps[shown], runs.steps, costs.mean(0), np.inf, np.inf)
+        points = lines.along_cost(costs, values[cell][shown])
+        return Line(*points, diverged(runs)[cell][shown], restarts)
 
     return [
         Panel(

@@ -8,12 +8,10 @@ from jax import Array
 
 from jaxagd._core import tree
 from jaxagd._core.branch import when, when_on_cpu
-from jaxagd._core.cost import Price, charged
 from jaxagd._core.node import static
 from jaxagd._core.tree import PyTree
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
-from jaxagd._released import hooks
 from jaxagd._run import keys
 from jaxagd._run.kernel import BoundAlgorithm, RunState
 from jaxagd._run.oracle import Oracle
@@ -26,14 +24,7 @@ from jaxagd._run.step_size import (
     StepSizeRule,
     Trial,
 )
-from jaxagd.noise._base import Facts, Noise, Objective, adds_same_error
-
-
-def bound_method(method: Method, problem: Objective, noise: Noise | None) -> Method:
-    """The rule that steps on this problem under this noise, with its numbers in their dtype."""
-    kind = tree.dtype(problem.x0)
-    prepared = tree.cast_numbers(method.prepared_for_problem(problem), kind)
-    return tree.cast_numbers(prepared.adapted_to_noise(noise, problem), kind)
+from jaxagd.noise._base import Facts, adds_same_error
 
 
 def stated_variance(method: Method, facts: Facts) -> Any:
@@ -77,10 +68,6 @@ class Adapter(BoundAlgorithm):
         return self.method.phases
 
     @property
-    def uses_key(self) -> bool:  # type: ignore[override]
-        return self.method.draws_random_numbers
-
-    @property
     def ends_with_prox(self) -> bool:  # type: ignore[override]
         return self.method.ends_with_prox
 
@@ -89,12 +76,11 @@ class Adapter(BoundAlgorithm):
         variance = (
             VarianceEstimate.empty(tree.dtype(x0)) if self.estimates_variance(oracle) else None
         )
-        state, method = RunState(None, size, variance), self._of_run(oracle)
-        own = method.init(x0, self._setting(state, oracle))
-        return state._replace(method=_with_stated_gradients(method, own, None))
+        state = RunState(None, size, variance)
+        return state._replace(method=self.method.init(x0, self._setting(state, oracle)))
 
     def step(self, state: RunState, oracle: Oracle) -> RunState:
-        method, setting, own = self._of_run(oracle), self._setting(state, oracle), state.method
+        method, setting, own = self.method, self._setting(state, oracle), state.method
         if oracle._anchor is not None:
             own = method.observe_exact_gradient(own, oracle._anchor, setting)
         x, memory = method.query(own, setting, 0), oracle._memory
@@ -116,7 +102,7 @@ class Adapter(BoundAlgorithm):
             x, gradient, state.variance.value if state.variance else stand_in, probe, update
         )
         size, new = self._rule(oracle).accept(oracle, state.step_size, trial)
-        return probed._replace(method=_with_stated_gradients(method, new, own), step_size=size)
+        return probed._replace(method=new, step_size=size)
 
     def _probed(
         self, estimate: Any, oracle: Oracle, x: PyTree, gradient: PyTree, memory: Any
@@ -131,10 +117,6 @@ class Adapter(BoundAlgorithm):
         # Beside a rule that branches anyway, a second gradient at every step would save no wait.
         how = when_on_cpu if isinstance(self._rule(oracle), Fixed) else when
         return estimate and oracle._when(is_probe(oracle.step), probed, estimate, how)
-
-    def _of_run(self, oracle: Oracle) -> Method:
-        key = functools.partial(keys.method_key, oracle._inputs.key)
-        return hooks.for_run(self.method, oracle._problem, key)
 
     def _rule(self, oracle: Oracle) -> StepSizeRule:
         if self.method.sizes_its_own_steps:
@@ -173,11 +155,4 @@ class Adapter(BoundAlgorithm):
 
     def dual_point_and_weight_sum(self, state: RunState, oracle: Oracle) -> tuple:
         setting = self._setting(state, oracle)
-        return self._of_run(oracle).dual_point_and_weight_sum(state.method, setting)
-
-
-def _with_stated_gradients(method: Method, new: Any, old: Any) -> Any:
-    if (now := method.gradients_taken_inside(new)) is None:
-        return new
-    more = now if old is None else now - method.gradients_taken_inside(old)
-    return charged(new, Price(1, 1), jnp.asarray(more))
+        return self.method.dual_point_and_weight_sum(state.method, setting)

@@ -9,22 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxagd._core import checks, internals, tree
-from jaxagd._core.closures import remembered
+from jaxagd._core import checks, machine, tree
 from jaxagd._core.devices import cached_by_signature
 from jaxagd._core.node import Node, static
-from jaxagd._core.snapshot import (
-    Snapshot,
-    contents,
-    leaves_as_taken,
-    on_leaves,
-    picklable_fields,
-    with_current_bindings,
-)
+from jaxagd._core.tracing.bindings import picklable_fields, with_current_bindings
+from jaxagd._core.tracing.lifting import original_leaves, traced_on_leaves
+from jaxagd._core.tracing.snapshot import Snapshot
 from jaxagd._core.tree import PyTree
 from jaxagd._run.kernel import BoundAlgorithm, RunState
 from jaxagd._run.keys import Source
-from jaxagd._run.oracle import Inputs, Needs, Oracle, traced_for_rows
+from jaxagd._run.oracle import Inputs, Needs, Oracle
 from jaxagd.noise import Noise
 from jaxagd.noise._random import key_type
 from jaxagd.problems._problem import Problem
@@ -74,7 +68,7 @@ def algorithm(
         checks.signature("step", step, "state", "oracle"),
         None if answer is None else checks.signature("answer", answer, "state"),
     )
-    return Algorithm(*map(with_current_bindings, functions))  # type: ignore[arg-type]
+    return Algorithm(*with_current_bindings(*functions))
 
 
 class Traced(BoundAlgorithm):
@@ -85,6 +79,7 @@ class Traced(BoundAlgorithm):
     read: Snapshot
     draws: int = static()  # type: ignore[misc]
     uses_key: bool = static()  # type: ignore[misc]
+    has_own_noise: bool = static()  # type: ignore[misc]
     is_users_own: bool = static()  # type: ignore[misc]
 
     @classmethod
@@ -94,52 +89,37 @@ class Traced(BoundAlgorithm):
         problem: Problem,
         noise: Noise | None,
         horizon: Any,
-        projects: bool = False,
+        is_users_own: bool = True,
     ) -> "Traced":
-        """Tracing takes milliseconds, so it is repeated only if the functions may have changed."""
-        parts = (problem, noise, horizon)
-
-        def compute() -> tuple:
-            traced, needs = cls._of(given, *parts, not projects)
-            return traced, needs, _on_rows(problem, needs)
-
-        def lasts(result: tuple) -> bool:
-            return not any(program.calls_python() for program in contents(result[0])[0])
-
-        if internals.is_outside_transformations():
-            traced, needs, on_rows = remembered(given, _context(parts, projects), compute, lasts)
-        if not internals.is_outside_transformations() or on_rows != _on_rows(problem, needs):
-            traced, needs, _ = compute()
-        for warning in dict.fromkeys(needs.warnings):
-            warnings.warn(warning, stacklevel=2)
-        return traced
-
-    @classmethod
-    def _of(
-        cls, given: Algorithm, problem: Problem, noise: Any, horizon: Any, is_users_own: bool
-    ) -> tuple["Traced", Needs]:
-        inputs = Inputs(problem, noise, key_type(), horizon, memory=_memory((problem, noise)))
-        needs: list[Needs] = []
-
-        def taken(call: Callable, inputs: Inputs, first: PyTree) -> Snapshot:
-            return on_leaves(_Asking(call, given, needs), inputs, first)
-
-        start = taken(_started, inputs, problem.x0)
-        state, draws = start.output_shapes()[0], 1
-        for _ in range(2):  # The first trace may find that a step needs more samples.
-            samples = _samples(Source(problem, noise, draws))
-            move = taken(_stepped, inputs._replace(step=np.int32(1), samples=samples), state)
-            if needs[-1].draws <= draws:
-                break
-            draws = needs[-1].draws
-        read = Snapshot.live(functools.partial(_answer, given, _shapes(problem.x0)))
-        before, last = needs[0], needs[-1]
-        both = Needs(
-            draws, before.uses_key or last.uses_key, before.rows + last.rows, last.warnings
+        inputs = Inputs(
+            problem, noise, key_type(), horizon, memory=noise_state_shapes((problem, noise))
         )
-        read = read.taken(state, lifts_numbers=True)
-        facts = {"draws": draws, "uses_key": both.uses_key, "is_users_own": is_users_own}
-        return cls(start=start, move=move, read=read, **facts), both  # type: ignore[arg-type]
+        starting, stepping = _Asking(_started, given), _Asking(_stepped, given)
+        start = traced_on_leaves(starting, inputs, problem.x0)
+        state = start.output_shapes()[0]
+        check_state_fits("The state that init returns", state)
+
+        def traced_step(draws: int) -> Snapshot:
+            samples = _samples(Source(problem, noise, draws))
+            first_step = inputs._replace(step=np.int32(1), samples=samples)
+            return traced_on_leaves(stepping, first_step, state)
+
+        move = traced_step(draws := 1)
+        if stepping.needs.draws > draws:
+            move = traced_step(draws := stepping.needs.draws)
+        for warning in dict.fromkeys(stepping.needs.warnings):
+            warnings.warn(warning, stacklevel=2)
+        read = Snapshot.live(functools.partial(_answer, given, _shapes(problem.x0)))
+        uses_key = starting.needs.uses_key or stepping.needs.uses_key
+        return cls(
+            start=start,
+            move=move,
+            read=read.traced(state, lifts_numbers=True),
+            draws=draws,
+            uses_key=uses_key,
+            has_own_noise=uses_key or stepping.needs.chooses_rows or holds_key(state),
+            is_users_own=is_users_own,
+        )
 
     def init(self, x0: PyTree, oracle: Oracle) -> RunState:
         state, oracle._memory = self.start(_leaves(oracle), x0)
@@ -157,33 +137,40 @@ class Traced(BoundAlgorithm):
         return _as_given, (self.start.function().args[0].given,)  # type: ignore[attr-defined]
 
 
-def _on_rows(problem: Problem, needs: Needs) -> list:
-    """Two objectives may agree on all the data, and differ on some rows."""
-    known = len(jax.tree.leaves(problem)) if needs.rows else 0
-    found = (traced_for_rows(problem, np.zeros(count, np.int32)) for count in needs.rows)
-    # An array that it derives for those rows alone would be out of date.
-    return [tree.signature(p) if len(jax.tree.leaves(p)) == known else object() for p in found]
+def check_state_fits(what: str, state: PyTree) -> None:
+    """An accelerator refuses what it cannot hold. A host may swap, or kill the process."""
+    if jax.default_backend() == "cpu" and jax.process_count() == 1:
+        machine.check_memory(what, tree.bytes_of(state), "Keep less of the past, or fewer copies.")
+
+
+def holds_key(state: PyTree) -> bool:
+    """Typed, or as its raw words."""
+    return any(
+        tree.is_key(leaf) or (leaf.dtype == np.uint32 and leaf.shape in ((2,), (4,)))
+        for leaf in jax.tree.leaves(state)
+    )
 
 
 def _as_given(given: Algorithm) -> Algorithm:
     return given
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class _Asking:
+    """Calls a function of the algorithm with an oracle, and keeps what it needed of that."""
+
     call: Callable
     given: Algorithm
-    needs: list[Needs]  # of each trace
+    needs: Needs = dataclasses.field(default_factory=Needs)
 
     def __call__(self, inputs: Inputs, first: PyTree) -> tuple:
         oracle = Oracle(inputs)
-        result = self.call(self.given, first, oracle)
-        self.needs.append(oracle._needs)
-        return result
+        self.needs = oracle._needs
+        return self.call(self.given, first, oracle)
 
 
 def _leaves(oracle: Oracle) -> list:
-    return leaves_as_taken(oracle._inputs._replace(memory=oracle._memory))
+    return original_leaves(oracle._inputs._replace(memory=oracle._memory))
 
 
 def _started(given: Algorithm, x0: PyTree, oracle: Oracle) -> tuple:
@@ -210,13 +197,7 @@ def _answer(given: Algorithm, x0: PyTree, state: Any) -> PyTree:
 
 
 @cached_by_signature
-def _context(parts: tuple, projects: bool) -> object:
-    """Stands for their signature, which is slow to compare."""
-    return object()
-
-
-@cached_by_signature
-def _memory(parts: tuple[Problem, Any]) -> PyTree:
+def noise_state_shapes(parts: tuple[Problem, Any]) -> PyTree:
     problem, noise = parts
     return noise and jax.eval_shape(type(noise).initial_noise_state, noise, key_type(), problem)
 

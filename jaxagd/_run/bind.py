@@ -1,20 +1,22 @@
 """From a user's arguments to a kernel: each part is checked, traced and cast once."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
 
+from jaxagd import _released
 from jaxagd._core import checks, tree
 from jaxagd._methods.base import Method
 from jaxagd._run import keys
-from jaxagd._run.adapter import Adapter, bound_method
-from jaxagd._run.algorithm import Algorithm, Traced
+from jaxagd._run.adapter import Adapter
+from jaxagd._run.algorithm import Algorithm, Traced, check_state_fits, noise_state_shapes
 from jaxagd._run.from_optax import FromOptax
 from jaxagd._run.kernel import BoundAlgorithm, Kernel
 from jaxagd._run.step_size import LineSearch
 from jaxagd.noise import Noise
-from jaxagd.noise._random import key_type
+from jaxagd.noise._base import Objective
+from jaxagd.noise._random import as_key, key_type
 from jaxagd.problems._problem import Problem, traced_for_calls, with_array_constants
 
 AnyMethod: TypeAlias = Method | Algorithm
@@ -40,6 +42,7 @@ def bound_noise(problem: Problem, noise: Noise | None) -> tuple[Problem, Noise |
     if noise is None:
         return problem, None
     noise = tree.cast_numbers(noise.prepared_for_problem(problem), tree.dtype(problem.x0))
+    check_state_fits("The noise model's state", noise_state_shapes((problem, noise)))
     return traced_for_calls(problem, _calls_of_noise, noise, key_type()), noise
 
 
@@ -52,15 +55,40 @@ def kernel_of(
 ) -> Kernel:
     """For a problem and a noise model from `bound_noise`."""
     horizon, algorithm = None if steps is None else np.int32(steps), BoundAlgorithm()
-    if isinstance(method, Method) and not isinstance(method, FromOptax):
-        method = bound_method(method, problem, noise)
+    if not holds_users_functions(method):
+        method = bound_method(method, problem, noise)  # type: ignore[arg-type]
     if isinstance(method, Algorithm):
         algorithm = Traced.of(method, problem, noise, horizon)
     elif isinstance(method, FromOptax):
         algorithm = method.traced(problem, noise, horizon)
     else:
         algorithm = Adapter(method, LineSearch(reversible))
-    return Kernel(problem, algorithm, noise, horizon)
+    return _released.adapted(Kernel(problem, algorithm, noise, horizon))
+
+
+def holds_users_functions(method: AnyMethod) -> bool:
+    return isinstance(method, Algorithm | FromOptax)
+
+
+def restored_kernel(stored: Any) -> Kernel:
+    """From a pickle, which holds a user's algorithm as it was before it was traced."""
+    parts = stored.problem, stored.algorithm, stored.noise, stored.horizon
+    if isinstance(stored.algorithm, BoundAlgorithm):
+        return _released.adapted(Kernel(*parts))
+    return kernel_of(*parts)
+
+
+def bound_method(method: Method, problem: Objective, noise: Noise | None) -> Method:
+    """The rule that steps on this problem under this noise, with its numbers in their dtype."""
+    kind = tree.dtype(problem.x0)
+    prepared = tree.cast_numbers(_released.prepared(method, problem), kind)
+    return tree.cast_numbers(prepared.adapted_to_noise(noise, problem), kind)
+
+
+def method_of_optimizer(method: Method, problem: Objective, noise: Noise) -> Method:
+    """`bound_method`, where there are no runs, and so any key is a fixed one."""
+    method = bound_method(method, problem, noise)
+    return _released.for_run(method, problem, lambda: as_key(np.zeros(2, np.uint32)))
 
 
 def _calls_of_noise(problem: Problem, noise: Noise, key: Array) -> None:

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import internals, tree
+from jaxagd._core import tree
+from jaxagd._core.devices import cached_by_signature
 from jaxagd._core.node import is_opaque
+from jaxagd._core.tracing.lifting import snapshots_in
+from jaxagd._core.tracing.tally import counted
 from jaxagd._core.tree import PyTree
 from jaxagd._run.adapter import rule_for_smoothness
 from jaxagd._run.kernel import Kernel, RunState
-from jaxagd._run.keys import start_key
+from jaxagd._run.keys import Source, start_key
 from jaxagd._run.oracle import Oracle
 from jaxagd._run.step_size import LineSearch
 from jaxagd.noise._base import facts_of
@@ -24,6 +27,9 @@ from jaxagd.problems._problem import has_gradient
 # The noise makes AGD+ climb by about k of its own units in k steps, and a bias by up to k².
 _EXACT_CLIMB, _USUAL_CLIMB, _MOST_CLIMB = 10, 30, 1000
 _EXPONENTIAL = 20  # over the second half of a run. Even a climb like k⁴ gains only 16.
+# Under unknown noise, f is read at the end of each of some equal parts of the run. Its climb must
+# grow by a factor, and reach a peak within the last parts. See benchmarks/statistics/divergence.py.
+_PARTS, _SUSTAINED, _RECENT_PARTS = 16, 100, 3
 _SAMPLES = 8  # A single gradient may be near zero by chance.
 _RUNS_PER_FALSE_ALARM = 1e4  # under heavy tails
 
@@ -39,7 +45,7 @@ class Limits(NamedTuple):
 
 def limits(kernel: Kernel, start: RunState, key: Array) -> Limits:
     """Its gradients only judge the run, so they are counted apart."""
-    return internals.counted(_limits, kernel, start, key)[0]
+    return counted(_limits, kernel, start, key)[0]
 
 
 def without_limits(kernel: Kernel) -> Limits:
@@ -74,9 +80,11 @@ def _least_limit(start: Any) -> Any:
     return start + abs(start) / 100
 
 
-def needs_limits(final: np.ndarray, start: np.ndarray) -> bool:
-    """Whether the verdict on some run could differ from that of `without_limits`."""
-    return bool(np.any(np.isfinite(final) & (final > _least_limit(start))))
+def needs_limits(values: np.ndarray, start: np.ndarray) -> bool:
+    """Whether they could change the verdict on some run, or the step from which it holds."""
+    least = _least_limit(start)[..., None]
+    has_failed = ~(values[..., -1:] <= least) | ~np.isfinite(values).all(-1, keepdims=True)
+    return bool(np.any(has_failed & np.isfinite(values) & (values > least)))
 
 
 def _has_nan(kernel: Kernel) -> Array:
@@ -114,21 +122,62 @@ def _energies(kernel: Kernel, oracle: Oracle, probe: Callable) -> tuple[Any, Any
     return length(exact), errors.mean()
 
 
-def checked_steps(steps: Any) -> Any:
-    """The two earlier steps whose values tell a steady climb from a chance excursion."""
+def is_noise_unknown(kernel: Kernel) -> bool:
+    """Whether the run has noise of the user's own, whose size nobody has stated.
+
+    `Limits` then say nothing, and only overflow or sustained exponential growth is divergence.
+    """
+    if kernel.algorithm.has_own_noise:
+        return True
+    return _is_users_own(kernel.noise) and not _states_its_size(kernel.source)
+
+
+def _is_users_own(noise: Any) -> bool:
+    if noise is None:
+        return False
+    is_built_in = type(noise).__module__.startswith("jaxagd.") and not snapshots_in(noise)
+    return not is_built_in or _is_users_own(getattr(noise, "inner", None))
+
+
+@cached_by_signature
+def _states_its_size(source: Source) -> bool:
+    def sizes(source: Source) -> tuple:
+        facts = facts_of(source.noise, source.problem)
+        return facts.most_variance, facts.relative_level
+
+    return bool(jax.tree.leaves(jax.eval_shape(sizes, source)))
+
+
+def checked_steps(steps: Any, noise_is_unknown: bool) -> Any:
+    """Those whose values tell a steady climb from a chance excursion, along a new last axis."""
     xp: Any = jnp if isinstance(steps, jax.Array) else np
-    return xp.maximum(xp.stack([steps // 4, steps // 2]), 1)
+    shares = np.arange(1, _PARTS + 1) if noise_is_unknown else np.array([_PARTS // 4, _PARTS // 2])
+    whole, rest = divmod(xp.asarray(steps)[..., None], _PARTS)  # A product could overflow.
+    shares = xp.broadcast_to(shares.astype(np.int32), (*np.shape(steps), len(shares)))
+    return xp.maximum(whole * shares + rest * shares // _PARTS, 1)
 
 
-def has_diverged(values: Any, earlier: Any, limits: Limits, converged: Any = False) -> Any:
-    """The verdict, from the values that were read, and those at `checked_steps`, on last axes."""
-    xp: Any = np if isinstance(values, np.ndarray) else jnp
-    final = values[..., -1]
+def has_blown_up(final: Any, checked: Any, limits: Limits, noise_is_unknown: bool) -> Any:
+    """`checked` has the values at the `checked_steps`, along its last axis."""
     with np.errstate(invalid="ignore", over="ignore"):
-        climbs = final - limits.start > _EXPONENTIAL * (earlier.max(-1) - limits.start)
-    has_blown_up = (final > limits.most) | (climbs & (final > limits.usual))
-    return (
-        ~xp.isfinite(values).all(-1)
-        | xp.isnan(limits.start)
-        | (has_blown_up & ~xp.asarray(converged))
-    )
+        if noise_is_unknown:
+            return _grows_exponentially(checked - limits.start[..., None])
+        climbs = final - limits.start > _EXPONENTIAL * (checked.max(-1) - limits.start)
+        return (final > limits.most) | (climbs & (final > limits.usual))
+
+
+def _grows_exponentially(climbs: Any) -> Any:
+    """Over the second half, and up to the end. One jump is left out, as it may be an outlier."""
+    on_host, kind = isinstance(climbs, np.ndarray), np.finfo(climbs.dtype)
+    xp: Any = np if on_host else jnp
+    sizes = xp.clip(abs(climbs), kind.tiny, kind.max)
+    peaks = np.maximum.accumulate(sizes, -1) if on_host else jax.lax.cummax(sizes, sizes.ndim - 1)
+    jumps = xp.diff(xp.log(peaks[..., _PARTS // 2 - 1 :]))
+    is_still_rising = climbs[..., -1] >= peaks[..., -_RECENT_PARTS - 1]
+    return is_still_rising & (jumps.sum(-1) - jumps.max(-1) > np.log(_SUSTAINED))
+
+
+def has_diverged(values: Any, blown_up: Any, limits: Limits) -> Any:
+    """The verdict. `values` has all that were read, along its last axis."""
+    xp: Any = np if isinstance(values, np.ndarray) else jnp
+    return blown_up | ~xp.isfinite(values).all(-1) | xp.isnan(limits.start)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxagd._core import internals, tree
+from jaxagd._core import tree
 from jaxagd._core.devices import cached_by_signature
+from jaxagd._core.tracing.traffic import traffic
 from jaxagd._run.kernel import Kernel
 from jaxagd._run.keys import Source
 from jaxagd._run.oracle import Inputs, Oracle
@@ -47,8 +48,8 @@ def _of_step(kernel: Kernel) -> Footprint:
     def step(own: tuple, kernel: Kernel) -> Any:
         return kernel.step(own[0], np.int32(1), *own[1:])  # type: ignore[arg-type]
 
-    found = internals.traffic(step, (state, samples, key_type()), kernel)
-    return Footprint(found.own + 2 * tree.bytes_of(state), tree.bytes_of(samples), *found[1:])
+    found = traffic(step, (state, samples, key_type()), kernel)
+    return Footprint(found.per_run + 2 * tree.bytes_of(state), tree.bytes_of(samples), *found[1:])
 
 
 @cached_by_signature
@@ -63,8 +64,8 @@ def _of_gradient(source: Source) -> Footprint:
         return Oracle(inputs).gradient(own[0])
 
     samples, memory = _samples(source), jax.eval_shape(start, source, key_type())
-    found = internals.traffic(gradient, (source.problem.x0, samples, memory), source)
-    return Footprint(found.own + tree.bytes_of(memory), tree.bytes_of(samples), *found[1:])
+    found = traffic(gradient, (source.problem.x0, samples, memory), source)
+    return Footprint(found.per_run + tree.bytes_of(memory), tree.bytes_of(samples), *found[1:])
 
 
 @cached_by_signature
@@ -72,5 +73,5 @@ def reading_of(parts: tuple[Kernel, Observer]) -> tuple[int, int]:
     """The bytes of what a reading needs of a run, and of what it computes."""
     kernel, observer = parts
     view = (kernel.problem.x0, kernel.state_shapes() if observer.of_state else None)
-    found = internals.traffic(lambda view, parts: parts[1].read(parts[0], view), view, parts)
-    return tree.bytes_of(view), found.own
+    found = traffic(lambda view, parts: parts[1].read(parts[0], view), view, parts)
+    return tree.bytes_of(view), found.per_run

@@ -1,6 +1,7 @@
 """Any optax optimizer as an algorithm."""
 
 import functools
+import inspect
 import re
 import warnings
 from collections.abc import Callable
@@ -11,15 +12,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxagd._core import checks, internals, tree
-from jaxagd._core.cost import Price
+from jaxagd._core import checks, tree
+from jaxagd._core.cost import Price, charged_as_value
 from jaxagd._core.node import static
-from jaxagd._core.snapshot import picklable_fields, with_current_bindings
+from jaxagd._core.tracing.bindings import picklable_fields, with_current_bindings
+from jaxagd._core.tracing.program import Program
 from jaxagd._core.tree import PyTree
 from jaxagd._methods.base import Method, Setting
-from jaxagd._released import hooks
 from jaxagd._run import keys
-from jaxagd._run.algorithm import Algorithm, Traced
+from jaxagd._run.algorithm import Algorithm, Traced, holds_key
 from jaxagd._run.oracle import Oracle, Sample
 from jaxagd.geometry._base import Geometry, has_euclidean_prox
 from jaxagd.noise import Noise
@@ -34,12 +35,12 @@ class OptaxState(NamedTuple):
     evaluations: Array | None = None  # only inside a user's `Method`
 
 
-class FromOptax(hooks.OptaxHooks, Method):
+class FromOptax(Method):
     """A run asks it for `traced`. As a method, in `optim` or inside another, it has no oracle."""
 
     transformation: Any = static()
     answer: Callable[[Any, PyTree], PyTree] | None = static()
-    of_run: tuple | None = None  # from `bound_to_run`
+    of_run: tuple | None = None  # the objective and a key, inside a user's `Method`
     ends_with_prox: ClassVar[bool] = True
     sizes_its_own_steps: ClassVar[bool] = True
 
@@ -48,8 +49,8 @@ class FromOptax(hooks.OptaxHooks, Method):
 
     def traced(self, problem: Problem, noise: Noise | None, horizon: Any) -> Traced:
         given = Algorithm(self._init_with_oracle, self._step_with_oracle)
-        traced = Traced.of(given, problem, noise, horizon, projects=True)
-        has_key = any(map(_is_key, jax.tree.leaves(traced.start.output_shapes()[0])))
+        traced = Traced.of(given, problem, noise, horizon, is_users_own=False)
+        has_key = holds_key(traced.start.output_shapes()[0])
         if has_key and not traced.uses_key and not tree.is_traced(traced.start):
             warnings.warn(
                 "This optimizer holds a fixed random key, so every run and seed replays the same "
@@ -108,7 +109,7 @@ class FromOptax(hooks.OptaxHooks, Method):
     def init(self, x0: PyTree, setting: Setting) -> OptaxState:
         inner = jax.tree.map(jnp.asarray, self._optimizer(self.of_run and self.of_run[1]).init(x0))
         _check_state(inner, x0, setting.geometry)
-        return hooks.with_evaluations(OptaxState(x0, x0, inner))
+        return _with_evaluations(OptaxState(x0, x0, inner))
 
     def query(self, state: OptaxState, setting: Setting, phase: int) -> PyTree:
         return state.params
@@ -120,7 +121,7 @@ class FromOptax(hooks.OptaxHooks, Method):
         offers = {"value": objective(x), "value_fn": objective} if objective else {}
         optimizer, moved = self._optimizer(key), state._replace(params=x)
         new = self._updated(optimizer, moved, gradient, setting.geometry, **offers)
-        return hooks.with_evaluations(new, state.evaluations)
+        return _with_evaluations(new, state.evaluations)
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         if not has_euclidean_prox(geometry):
@@ -132,6 +133,13 @@ _NEEDS_A_PROJECTION = (
     "l1_penalty. Add any other penalty to the objective, and give a mirror map's set with "
     "from_projection."
 )
+
+
+def _with_evaluations(state: OptaxState, before: Any = 0) -> OptaxState:
+    """With the count that optax's line searches keep, since no oracle sees their calls."""
+    found = optax.tree.get_all_with_path(state.inner, "num_linesearch_steps")
+    counts = [jnp.int32(count) for _, count in found]
+    return state._replace(evaluations=sum(counts, before) if counts else None)
 
 
 def _with_penalty(geometry: Geometry, x: PyTree, gradient: PyTree) -> PyTree:
@@ -159,7 +167,8 @@ def _on_the_batch(update: Callable, oracle: Oracle, x: PyTree, sample: Sample) -
                 "goes with its gradient, so it gets the exact one. Beside a batch's gradient that "
                 "can stall or diverge: use noise.minibatch, or define Noise.loss_under_sample."
             )
-            value = oracle._charged(oracle._problem.loss(point), Price(int(price is not None), 1))
+            gradients = int(price is not None)
+            value = charged_as_value(oracle._problem.loss(point), Price(gradients, 1), gradients)
         return value + geometry.penalty(point) if geometry.has_penalty else value
 
     def gradient_at(point: PyTree, *_: Any) -> PyTree:
@@ -177,7 +186,7 @@ def _on_the_batch(update: Callable, oracle: Oracle, x: PyTree, sample: Sample) -
     if oracle._loss(x, sample, None) is not None:
         return update(value=value_at(x, None))
     unknown = jnp.zeros((), tree.dtype(x))
-    program, constants = internals.Program.of(lambda value: update(value=value), unknown)
+    program, constants = Program.of(lambda value: update(value=value), unknown)
     return program(constants, value_at(x, None) if program.reads()[0] else unknown)
 
 
@@ -233,10 +242,6 @@ def _is_schedule_free(state: Any) -> bool:
     return isinstance(state, optax.contrib.ScheduleFreeState)
 
 
-def _is_key(leaf: Any) -> bool:
-    return tree.is_key(leaf) or (leaf.dtype == jnp.uint32 and leaf.shape in ((2,), (4,)))
-
-
 def from_optax(
     transformation: optax.GradientTransformation | Callable[[Array], optax.GradientTransformation],
     *,
@@ -265,15 +270,17 @@ def from_optax(
     """
     answer = answer and checks.signature("answer", answer, "opt_state", "params")
     if hasattr(transformation, "update") or not callable(transformation):
-        return FromOptax(_checked("transformation", transformation), answer)
+        return FromOptax(*with_current_bindings(_checked("transformation", transformation), answer))
     if str(getattr(transformation, "__module__", "")).startswith("optax"):
         _checked("transformation", transformation)  # It was not called.
     checks.signature("transformation", transformation, "key")
-    return FromOptax(with_current_bindings(transformation), answer)
+    return FromOptax(*with_current_bindings(transformation, answer))
 
 
 def _checked(name: str, transformation: Any) -> optax.GradientTransformationExtraArgs:
     if not all(callable(getattr(transformation, part, None)) for part in ("init", "update")):
         checks.instance(name, transformation, FromOptax, "optax.adam(1e-2)")
-    pair = optax.with_extra_args_support(transformation)
+    parameters = inspect.signature(transformation.update).parameters.values()
+    takes_more = any(each.kind is each.VAR_KEYWORD for each in parameters)  # as MultiSteps does
+    pair = transformation if takes_more else optax.with_extra_args_support(transformation)
     return optax.GradientTransformationExtraArgs(pair.init, pair.update)  # It must be hashable.

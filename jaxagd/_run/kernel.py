@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxagd._core import internals, tree
-from jaxagd._core.cost import Cost, Price, charged
+from jaxagd._core import tree
+from jaxagd._core.cost import Cost
 from jaxagd._core.node import Node
+from jaxagd._core.tracing.tally import counted, tally
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import MAX_RESTARTS, NEVER
-from jaxagd._released import hooks
 from jaxagd._run.keys import Source
 from jaxagd._run.oracle import Inputs, Oracle
 from jaxagd.geometry._base import is_feasible
@@ -36,6 +36,7 @@ class BoundAlgorithm(Node):
 
     draws: ClassVar[int] = 1  # in a step
     uses_key: ClassVar[bool] = False
+    has_own_noise: ClassVar[bool] = False  # beside the model's, and so of unknown size
     ends_with_prox: ClassVar[bool] = True
     is_users_own: ClassVar[bool] = False  # Its answers are then checked.
 
@@ -96,11 +97,11 @@ class Kernel(Node):
 
     def init(self, key: Array, x0: PyTree = None) -> RunState:
         x0 = self.problem.x0 if x0 is None else x0
-        state, counts = internals.counted(_init, self, key, x0)
+        state, counts = counted(_init, self, key, x0)
         state, first = tree.varying(state, self, key), jnp.int32(1)
         samples = jax.eval_shape(Source.draw, self.source, key, first)
-        start = internals.tally(_init, self, key, x0)
-        step = internals.tally(_step, self, state, first, samples, key)
+        start = tally(_init, self, key, x0)
+        step = tally(_step, self, state, first, samples, key)
         zeros = {counter: jnp.zeros((), counter[1]) for counter in start.counters + step.counters}
         cost = Cost(zeros, start.fixed, step.fixed).plus(counts)
         return state._replace(cost=tree.varying(cost, state))
@@ -113,8 +114,21 @@ class Kernel(Node):
         They may end with that of the variance probe, which is otherwise drawn when it is needed.
         """
         arguments = (self, state._replace(cost=None), step, samples, key)
-        (new, query), counts = internals.counted(_step, *arguments)
+        (new, query), counts = counted(_step, *arguments)
         return new._replace(cost=state.cost and state.cost.plus(counts)), query
+
+    def _first_state(self, key: Array, x0: PyTree) -> RunState:
+        oracle = self.oracle(key)
+        oracle._start_noise()
+        return self.algorithm.init(x0, oracle)._replace(noise=oracle._memory)
+
+    def _next_state(
+        self, old: RunState, step: Array, samples: tuple, key: Array
+    ) -> tuple[RunState, Query]:
+        oracle, y = self.oracle(key, step, samples, old.noise), self.algorithm.answer(old.method)
+        oracle._show_noise(y)
+        state = self.algorithm.step(old, oracle)._replace(noise=oracle._memory)
+        return state, Query(*(oracle._first or (y, tree.zeros_like(y))))
 
     def state_shapes(self) -> PyTree:
         """Those of the algorithm's own state."""
@@ -144,24 +158,9 @@ class Kernel(Node):
 # These are jitted, since batching a traced program takes a fraction of the time of tracing a batch.
 @jax.jit
 def _init(kernel: Kernel, key: Array, x0: PyTree) -> RunState:
-    oracle = kernel.oracle(key)
-    oracle._start_noise()
-    state = kernel.algorithm.init(x0, oracle)._replace(noise=oracle._memory)
-    return _with_stated_passes(kernel.noise, state, None)
+    return kernel._first_state(key, x0)
 
 
 @jax.jit
 def _step(kernel: Kernel, old: RunState, step: Array, samples: tuple, key: Array) -> tuple:
-    oracle, y = kernel.oracle(key, step, samples, old.noise), kernel.algorithm.answer(old.method)
-    oracle._show_noise(y)
-    state = kernel.algorithm.step(old, oracle)._replace(noise=oracle._memory)
-    query = Query(*(oracle._first or (y, tree.zeros_like(y))))
-    return _with_stated_passes(kernel.noise, state, old), query
-
-
-def _with_stated_passes(noise: Any, new: RunState, old: RunState | None) -> RunState:
-    if noise is None or not hooks.counts_its_own_passes(noise):
-        return new
-    now, before = (state and noise.passes_beyond_gradients(state.noise) for state in (new, old))
-    more = None if now is None else jnp.asarray(now - (0 if before is None else before))
-    return new if more is None else charged(new, Price(passes=1), more)
+    return kernel._next_state(old, step, samples, key)

@@ -1,10 +1,9 @@
 """What an algorithm may ask about its problem, and what each answer costs."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import branch, checks, internals, tree
-from jaxagd._core.cost import Price, charged, metered
+from jaxagd._core import branch, checks, tree
+from jaxagd._core.cost import Price, charged, charged_as_value, metered
 from jaxagd._core.node import Node, static
+from jaxagd._core.tracing.jax_internals import current_trace
+from jaxagd._core.tracing.tally import charged_if, rare_cond
 from jaxagd._core.tree import PyTree
-from jaxagd._released import hooks
 from jaxagd._run import keys
 from jaxagd.noise._base import ExactGradient, Facts, Noise, facts_of
 from jaxagd.noise._sampled import row_count
@@ -57,7 +57,7 @@ class Needs:
 
     draws: int = 0
     uses_key: bool = False
-    rows: list[int] = dataclasses.field(default_factory=list)  # in each call with rows=
+    chooses_rows: bool = False
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -72,8 +72,8 @@ class Oracle:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._problem, self._noise = inputs, inputs.problem, inputs.noise
         self._memory, self._needs = inputs.memory, Needs()
-        self._trace = internals.current_trace()  # where a draw may be made
-        self._is_active: Array | None = None  # inside a branch, whether this run takes it
+        self._outermost_trace = current_trace()
+        self._drawing_trace = self._outermost_trace  # or that of a branch of `cond`
         self._first: tuple | None = None  # the step's first point and gradient
         self._anchor: ExactGradient | None = None
 
@@ -94,7 +94,7 @@ class Oracle:
             gradient = self._noisy(x, self._checked(sample), self._memory)[0]
         else:
             gradient = self._next_gradient(x, self._next_sample())
-        if self._first is None and self._is_active is None and self._can_draw():
+        if self._first is None and current_trace() == self._outermost_trace:
             self._first = (x, gradient)
         return gradient
 
@@ -125,16 +125,16 @@ class Oracle:
 
     def exact_gradient(self, x: PyTree) -> PyTree:
         """The gradient on all the data, with no noise."""
-        return self._charged(_exact(self._problem, self._point(x), False), Price(1, 1))
+        return charged(_exact(self._problem, self._point(x), False), Price(1, 1))
 
     def exact_value(self, x: PyTree) -> Array:
         """The loss on all the data, with no noise."""
-        return self._charged(_exact(self._problem, self._point(x), True), Price(0, 1), True)
+        return charged_as_value(_exact(self._problem, self._point(x), True), Price(0, 1))
 
     def cond(
         self, flag: Any, then: Callable[[], PyTree], otherwise: Callable[[], PyTree]
     ) -> PyTree:
-        """`then()` if the flag is set, and `otherwise()` if not. Make `then` the dear, rare one.
+        """`then()` if the flag is set, and `otherwise()` if not. Make `then` the rare one.
 
         On a CPU, a batch of runs computes `then` about as often as its runs take it. Each run is
         charged for its own branch. Draws in the two branches share their random numbers.
@@ -142,24 +142,23 @@ class Oracle:
         if jnp.shape(flag):
             raise ValueError(f"oracle.cond needs a single flag, got shape {jnp.shape(flag)}.")
         flag, can_draw = jnp.asarray(flag, bool), self._can_draw()
-        memory, draws, trace = self._memory, [self._needs.draws], self._trace
+        memory, trace, draws = self._memory, self._drawing_trace, [self._needs.draws]
 
-        def taking(name: str, function: Callable, is_taken: Array) -> Callable:
+        def as_branch(name: str, function: Callable, is_taken: Array) -> Callable:
             def run() -> tuple:
                 self._memory, self._needs.draws = memory, draws[0]
-                self._trace = internals.current_trace() if can_draw else trace
-                with self._only_if(is_taken):
-                    result = checks.signature(name, function)()
+                self._drawing_trace = current_trace() if can_draw else trace
+                result = checks.signature(name, function)()
                 draws.append(self._needs.draws)
                 return result, self._memory if can_draw else None
 
-            return run
+            return functools.partial(charged_if, is_taken, run)
 
-        branches = taking("then", then, flag), taking("otherwise", otherwise, ~flag)
-        result, remembered = internals.rare_cond(flag, *branches)
+        branches = as_branch("then", then, flag), as_branch("otherwise", otherwise, ~flag)
+        result, remembered = rare_cond(flag, *branches)
         self._memory = remembered if can_draw else memory
         self._needs.draws = max(draws)
-        self._trace = trace
+        self._drawing_trace = trace
         return result
 
     @property
@@ -183,7 +182,7 @@ class Oracle:
     @property
     def problem(self) -> Problem:
         """The problem. Its gradients and values are counted, but your own use of `args` is not."""
-        return metered(self._problem, self._is_active, gradients=1)[0]
+        return metered(self._problem, gradients=1)[0]
 
     # The rest serves the calls above, and the adapters of `Method` and of optax.
 
@@ -199,7 +198,7 @@ class Oracle:
         return tree.size(self._memory) > 0
 
     def _can_draw(self) -> bool:
-        return internals.current_trace() == self._trace
+        return current_trace() == self._drawing_trace
 
     def _point(self, x: PyTree) -> PyTree:
         x0 = self._problem.x0
@@ -210,23 +209,10 @@ class Oracle:
             )
         return jax.tree.map(tree.like, x, x0)
 
-    def _charged(self, value: PyTree, price: Price, is_value: bool = False) -> PyTree:
-        return charged(value, price, self._is_active, is_value)
-
-    @contextlib.contextmanager
-    def _only_if(self, flag: Array) -> Iterator[None]:
-        outer = self._is_active
-        self._is_active = flag if outer is None else outer & flag
-        try:
-            yield
-        finally:
-            self._is_active = outer
-
     def _when(
         self, flag: Array, compute: Callable, otherwise: PyTree, how: Callable = branch.when
     ) -> PyTree:
-        with self._only_if(flag):
-            return how(flag, compute, otherwise)
+        return how(flag, functools.partial(charged_if, flag, compute), otherwise)
 
     def _sample(self, index: int) -> Sample:
         problem, noise, key, _, step, samples, _ = self._inputs
@@ -265,10 +251,8 @@ class Oracle:
     def _noisy(self, x: PyTree, sample: Sample, memory: PyTree) -> tuple[PyTree, PyTree]:
         if self._noise is None:
             return self.exact_gradient(x), memory
-        parts = (self._problem, self._noise, self._is_active)
-        return _asked(
-            "gradient_with_noise_state", Price(1), *parts, x, sample.draw, sample.step, memory
-        )
+        arguments = (self._problem, self._noise, x, sample.draw, sample.step, memory)
+        return _asked("gradient_with_noise_state", Price(1), *arguments)
 
     def _next_gradient(self, x: PyTree, sample: Sample) -> PyTree:
         gradient, self._memory = self._noisy(x, sample, self._memory)
@@ -276,15 +260,7 @@ class Oracle:
 
     def _probe(self, x: PyTree, sample: Sample, memory: PyTree, usual: PyTree = None) -> PyTree:
         """A gradient that only measures. `usual` is the model's ordinary one, if it is at hand."""
-        arguments = (
-            self._problem,
-            self._noise,
-            self._is_active,
-            x,
-            sample.draw,
-            sample.step,
-            memory,
-        )
+        arguments = (self._problem, self._noise, x, sample.draw, sample.step, memory)
         own = None if self._noise is None else _asked("gradient_for_probe", Price(1), *arguments)
         if own is None and usual is None:
             return self._noisy(x, sample, memory)[0]
@@ -294,21 +270,22 @@ class Oracle:
         """None if the model has none. With no price, it is the one that comes with a gradient."""
         if self._noise is None:
             value = _exact(self._problem, x, True)
-            return value if price is None else self._charged(value, price._replace(passes=1), True)
-        parts = (self._problem, self._noise, self._is_active)
-        return _asked("loss_under_sample", price, *parts, x, sample.draw)
+            return value if price is None else charged_as_value(value, price._replace(passes=1))
+        return _asked("loss_under_sample", price, self._problem, self._noise, x, sample.draw)
 
     def _on_rows(self, x: PyTree, sample: Any, rows: Any, is_value: bool) -> PyTree:
         if sample is not None:
             raise TypeError("Give the oracle a sample or rows=, and not both.")
         count = row_count(self._problem)
         index = _checked_rows(rows, count)
-        self._needs.rows.append(len(index))
-        result, is_stray = _of_rows(traced_for_rows(self._problem, index), x, index, is_value)
+        self._needs.chooses_rows = True
+        problem = traced_for_calls(self._problem, _value_and_gradient_on_rows, index)
+        result, is_stray = _of_rows(problem, x, index, is_value)
         if tree.is_traced(rows):
-            with self._only_if(is_stray):
-                result = self._charged(result, Price(stray_rows=1))
-        return self._charged(result, Price(int(not is_value), len(index) / count), is_value)
+            result = charged(result, Price(stray_rows=1), is_stray.astype(jnp.int32))
+        if is_value:
+            return charged_as_value(result, Price(0, len(index) / count))
+        return charged(result, Price(1, len(index) / count))
 
     def _start_noise(self) -> None:
         if self._noise is not None:
@@ -322,8 +299,7 @@ class Oracle:
             )
 
     def _problem_for_noise(self) -> Problem:
-        is_counted = hooks.counts_its_own_passes(self._noise)
-        return self._problem if is_counted else metered(self._problem)[0]
+        return metered(self._problem)[0]
 
 
 @functools.partial(jax.jit, static_argnames="is_value")
@@ -333,18 +309,18 @@ def _exact(problem: Problem, x: PyTree, is_value: bool) -> PyTree:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _asked(
-    hook: str, price: Price | None, problem: Problem, noise: Noise, times: Any, *arguments: Any
+    hook: str, price: Price | None, problem: Problem, noise: Noise, *arguments: Any
 ) -> PyTree:
     """A noise model's answer, charged the passes that it states or that it takes."""
     stated, is_value = noise.facts_for(problem).passes, hook == "loss_under_sample"
-    counting, calls = metered(problem, times)
+    counting, calls = metered(problem)
     result = getattr(noise, hook)(
         counting if price is not None and stated is None else problem, *arguments
     )
     if result is None or price is None:
         return result
     passes = stated if stated is not None else 0 if calls else math.nan
-    return charged(result, price._replace(passes=passes), times, is_value)
+    return (charged_as_value if is_value else charged)(result, price._replace(passes=passes))
 
 
 def _checked_rows(rows: Any, count: int) -> Any:
@@ -360,10 +336,6 @@ def _checked_rows(rows: Any, count: int) -> Any:
         )
     wanted = f"in range for the problem's {count} rows"
     return checks.entries("rows", index, lambda i: (i >= -count) & (i < count), wanted)
-
-
-def traced_for_rows(problem: Problem, index: Any) -> Problem:
-    return traced_for_calls(problem, _value_and_gradient_on_rows, index)
 
 
 def _value_and_gradient_on_rows(problem: Problem, index: Array) -> None:

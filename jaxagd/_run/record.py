@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import checks, tree
-from jaxagd._core.node import Node
-from jaxagd._core.snapshot import Snapshot, leaves_as_taken, on_leaves
+from jaxagd._core import checks, machine, tree
+from jaxagd._core.node import Node, static
+from jaxagd._core.tracing.lifting import original_leaves, traced_on_leaves
+from jaxagd._core.tracing.snapshot import Snapshot
 from jaxagd._core.tree import PyTree
-from jaxagd._run.divergence import Limits, checked_steps, has_diverged
+from jaxagd._run.divergence import Limits, checked_steps, has_blown_up, has_diverged
 from jaxagd._run.kernel import Kernel, RunState
 from jaxagd._run.status import Status
 from jaxagd.problems._problem import Problem
 
 _RECORDS_PER_DECADE = 30
+_BYTES_OF_A_RECORD = 40  # for its step, with the copies that sorting and indexing make
+_CHECKED_AT_ONCE = 2**22
 
 
 class Observer(Node):
@@ -37,7 +40,7 @@ class Observer(Node):
         taken = {}
         for name, fn in metrics.items():
             label = f"metrics[{name!r}]"
-            taken[name] = Snapshot.live(checks.function(label, fn)).taken(problem.x0)
+            taken[name] = Snapshot.live(checks.function(label, fn)).traced(problem.x0)
             output = taken[name].output_shapes()
             if not jax.tree_util.all_leaves([output]) or output.shape or output.dtype.kind == "c":
                 raise ValueError(f"{label} must return one real number, got {output}.")
@@ -45,7 +48,7 @@ class Observer(Node):
 
     @classmethod
     def of_function(cls, observe: Callable, problem: Problem, state: PyTree) -> "Observer":
-        return cls({}, on_leaves(functools.partial(_observed, observe), problem, state))
+        return cls({}, traced_on_leaves(functools.partial(_observed, observe), problem, state))
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         observed = self.of_state.output_shapes() if self.of_state else {}
@@ -60,7 +63,7 @@ class Observer(Node):
         value = kernel.value(view[0])
         found = {name: metric(view[0]) for name, metric in self.metrics.items()}
         if self.of_state:
-            found |= self.of_state(leaves_as_taken(kernel.problem), view[1])
+            found |= self.of_state(original_leaves(kernel.problem), view[1])
         return Reading(value, jax.tree.map(lambda array: tree.like(array, value), found))
 
 
@@ -85,45 +88,85 @@ def _observed(observe: Callable, problem: Problem, state: PyTree) -> dict[str, A
 
 
 def count_records(record: Any, steps: int) -> int:
-    """The length of `recorded_steps`, without building a list that may not fit in memory."""
-    return (
-        steps if isinstance(record, str) and record == "all" else len(recorded_steps(record, steps))
-    )
+    """At least the length of `recorded_steps`, without building a list that may be too long."""
+    if isinstance(record, range):
+        return len(_checked_range(record, steps)) + 1
+    is_all = isinstance(record, str) and record == "all"
+    return steps if is_all else len(recorded_steps(record, steps))
 
 
 def recorded_steps(record: Any, steps: int) -> np.ndarray:
     if isinstance(record, str) and record == "all":
-        return np.arange(1, steps + 1)
-    if isinstance(record, str) and record == "log":
+        record = range(1, steps + 1)
+    if isinstance(record, range):
+        count, fix = len(_checked_range(record, steps)), "Record fewer steps."
+        machine.check_memory(f"A record of {count:,} steps", _BYTES_OF_A_RECORD * count, fix)
+        chosen: Any = np.arange(record.start, record.stop, record.step)
+    elif isinstance(record, str) and record == "log":
         exponents = np.arange(_RECORDS_PER_DECADE * np.log10(steps)) / _RECORDS_PER_DECADE
-        chosen = np.rint(10**exponents).astype(int).tolist()
+        chosen = np.rint(10**exponents)
     elif np.ndim(record) == 1:
-        chosen = [checks.count("Each step in record", step, most=steps) for step in record]
+        chosen = [_checked_step(step, steps) for step in record]
     else:
         raise ValueError(f"record must be 'log', 'all' or a list of steps, got {record!r}.")
-    return np.unique([*chosen, steps])
+    return np.union1d(np.asarray(chosen, int), [steps])
 
 
-class Record(NamedTuple):
+def _checked_step(step: Any, steps: int) -> int:
+    return checks.count("Each step in record", step, most=steps)
+
+
+def _checked_range(record: range, steps: int) -> range:
+    for end in (*record[:1], *record[-1:]):
+        _checked_step(end, steps)
+    return record
+
+
+class Record(Node):
     """The steps at which a run's objective is read: those asked for, and `checked_steps`."""
 
     steps: Any
-    asked: np.ndarray  # places in `steps`
+    asked: np.ndarray  # indices into `steps`
     checked: np.ndarray
+    noise_is_unknown: bool = static()
 
     @classmethod
-    def of(cls, asked: np.ndarray) -> "Record":
-        checked = checked_steps(asked[-1])
-        steps = np.union1d(asked, checked)
-        places = (steps.searchsorted(part) for part in (asked, checked))
-        return cls(*(part.astype(np.int32) for part in (steps, *places)))
+    def of(cls, asked: np.ndarray, noise_is_unknown: bool) -> "Record":
+        checked = checked_steps(asked[-1], noise_is_unknown)
+        steps = np.union1d(asked, checked).astype(np.int32)
+        indices = (steps.searchsorted(part).astype(np.int32) for part in (asked, checked))
+        return cls(steps, next(indices), next(indices), noise_is_unknown)
+
+    @property
+    def asked_steps(self) -> np.ndarray:
+        return self.steps[self.asked]
 
     def judged(self, values: Any, limits: Limits) -> tuple[Any, Any]:
         """The values [..., record] with infinity for NaN, and the status that they show."""
         xp: Any = np if isinstance(values, np.ndarray) else jnp
-        diverged = has_diverged(values, values[..., self.checked], limits)
+        final, checked = values[..., -1], values[..., self.checked]
+        blown_up = has_blown_up(final, checked, limits, self.noise_is_unknown)
+        diverged = has_diverged(values, blown_up, limits)
         status = xp.where(diverged, Status.DIVERGED.value, Status.MAX_STEPS.value)
         return xp.where(xp.isfinite(values), values, xp.inf), status.astype(np.int32)
+
+    def diverged_at(self, values: np.ndarray, limits: Limits) -> np.ndarray:
+        """For runs that diverged, the first step from which ending them would have said so.
+
+        `values` is [run, record]. A checked step that was not read takes the reading before it.
+        """
+        wanted = checked_steps(self.steps, self.noise_is_unknown)
+        indices = self.steps.searchsorted(wanted, side="right")
+        batch, found = max(_CHECKED_AT_ONCE // indices.size, 1), np.zeros(len(values), int)
+        for first in range(0, len(values), batch):
+            runs = slice(first, first + batch)
+            own = Limits(*(limit[runs, None] for limit in limits))
+            with_start = np.hstack([own.start, values[runs]])
+            failed = has_blown_up(values[runs], with_start[:, indices], own, self.noise_is_unknown)
+            failed |= np.logical_or.accumulate(~np.isfinite(with_start), 1)[:, 1:]
+            last_ones = np.logical_and.accumulate(failed[:, -2::-1], 1).sum(1)
+            found[runs] = self.steps[-1 - last_ones]
+        return found
 
 
 def row(stack: PyTree, index: Array | int) -> PyTree:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxagd._core import checks, devices
+from jaxagd._core.cost import with_nan, without_nan
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._run import divergence, scan
@@ -82,20 +83,23 @@ def simulate(
     """
     steps = checks.count("steps", steps)
     kernel = bind(problem, method, noise, steps, reversible=True)
-    recorded = Record.of(recorded_steps(record, steps))
+    recorded = Record.of(recorded_steps(record, steps), divergence.is_noise_unknown(kernel))
     observer = Observer.of_metrics(metrics, problem)
     blocks = scan.plan_blocks(recorded.steps, *reading_of((kernel, observer)))
     arguments = (kernel, observer, words_of_run(seed, run), recorded)
-    return _simulate(*devices.beside_data(arguments), blocks)
+    avoids_nan = jax.config.values["jax_debug_nans"]
+    trajectory = _simulate(*devices.beside_data(arguments), blocks, avoids_nan)
+    return with_nan(trajectory) if avoids_nan else trajectory
 
 
-@functools.partial(jax.jit, static_argnames="blocks")
+@functools.partial(jax.jit, static_argnames=("blocks", "avoids_nan"))
 def _simulate(
     kernel: Kernel,
     observer: Observer,
     key_words: Array,
     record: Record,
     blocks: scan.Blocks,
+    avoids_nan: bool,
 ) -> Trajectory:
     key = as_key(key_words)
     start = kernel.init(key)
@@ -108,5 +112,7 @@ def _simulate(
         *end.cost.after(record.steps, values.dtype)[:2],
     )
     steps, values, measured, *cost = jax.tree.map(lambda a: a[record.asked], recorded)
+    if avoids_nan:
+        cost = list(map(without_nan, cost))
     restarts = kernel.restart_steps(end.state)
     return Trajectory(steps, values, measured, end.answer, restarts, status, *cost)

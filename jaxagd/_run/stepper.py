@@ -10,8 +10,8 @@ from jax import Array
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._run.bind import AnyMethod, bind, kernel_of
-from jaxagd._run.kernel import BoundAlgorithm, Kernel, RunState
+from jaxagd._run.bind import AnyMethod, bind, restored_kernel
+from jaxagd._run.kernel import Kernel, RunState
 from jaxagd._run.keys import words_of_run
 from jaxagd.noise import Noise
 from jaxagd.noise._random import as_key
@@ -73,9 +73,7 @@ class Stepper(Node):
         return _step(self.runner, state), None
 
     def __setstate__(self, state: dict) -> None:
-        old = state["runner"]
-        make = Kernel if isinstance(old.algorithm, BoundAlgorithm) else kernel_of
-        vars(self).update(runner=make(old.problem, old.algorithm, old.noise, old.horizon))
+        vars(self).update(runner=restored_kernel(state["runner"]))
 
 
 @jax.jit

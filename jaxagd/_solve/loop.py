@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxagd._core import tree
 from jaxagd._core.branch import when
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._run.divergence import Limits, checked_steps, limits, without_limits
+from jaxagd._run.divergence import Limits, checked_steps, is_noise_unknown, limits, without_limits
 from jaxagd._run.kernel import Kernel, RunState
 from jaxagd._run.step_size import LineSearch
 from jaxagd._solve.certificate import certificate, gradient_mapping
@@ -56,7 +56,9 @@ def begin(kernel: Kernel, key: Array, history_length: int, preconditioned: bool)
     # A preconditioned run knows its L, or takes back any step that goes uphill.
     first = without_limits(kernel) if preconditioned else limits(kernel, state, key)
     flags = (jnp.asarray(True), jnp.asarray(False))
-    earlier = None if kernel.noise is None else jnp.full(2, jnp.inf, tree.dtype(x0))
+    earlier = None
+    if kernel.noise is not None or is_noise_unknown(kernel):
+        earlier = jnp.full(_checked_steps(kernel).shape, jnp.inf, tree.dtype(x0))
     rounding = tree.cast_numbers(problem.rounding_of_gradient(), tree.dtype(x0))
     loop = Loop(
         state,
@@ -71,6 +73,10 @@ def begin(kernel: Kernel, key: Array, history_length: int, preconditioned: bool)
         earlier,
     )
     return tree.varying(loop, kernel, key)
+
+
+def _checked_steps(kernel: Kernel) -> Array:
+    return checked_steps(kernel.horizon, is_noise_unknown(kernel))
 
 
 def _inner(kernel: Kernel, preconditioner: Preconditioner | None) -> Kernel:
@@ -110,7 +116,7 @@ def _run_until(
             value = state.step_size.vouched_for(y, value)[1] if is_secant else value
             new = new._replace(history=old.history.at[old.steps].set(value))
         if (earlier := old.earlier_values) is not None:
-            is_due = step == checked_steps(kernel.horizon)
+            is_due = step == _checked_steps(kernel)
 
             def noted() -> Array:
                 return jnp.where(is_due, inner.value(inner.answer(state)), earlier)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxagd._core import checks, devices, internals, tree
+from jaxagd._core import checks, devices, tree, xla_options
+from jaxagd._core.cost import with_nan, without_nan
 from jaxagd._core.node import Node
+from jaxagd._core.tracing import jax_internals
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.auto import auto
 from jaxagd._run import divergence
@@ -110,17 +112,19 @@ def solve(
     if tol is not None:
         tol = tree.cast_numbers(checks.non_negative("tol", tol), tree.dtype(problem.x0))
     compiled = _solve_quickly if _is_small(kernel, steps) else _solve_optimised
-    return compiled(
+    avoids_nan = jax.config.values["jax_debug_nans"]
+    solution = compiled(
         *devices.beside_data((kernel, words_of_run(seed, 0), tol)),
         steps if history else 0,
         preconditioned,
-        jax.config.values["jax_debug_nans"],
+        avoids_nan,
     )
+    return with_nan(solution) if avoids_nan else solution
 
 
 def _is_small(kernel: Kernel, steps: int) -> bool:
     """Only a program for the CPU takes options, and only outside any other transformation."""
-    if jax.default_backend() != "cpu" or not internals.is_outside_transformations():
+    if jax.default_backend() != "cpu" or not jax_internals.is_outside_transformations():
         return False
     return steps * footprint(kernel).moved <= _MOST_QUICK_BYTES
 
@@ -141,12 +145,11 @@ def _solve(
     end = loop.run(kernel, key, tol, start)
     x = loop.answer(kernel, end)
     value, step_size = kernel.value(x), loop.plain_step_size(kernel, end)
-    earlier = (
-        jnp.full(1, jnp.inf, value.dtype) if end.earlier_values is None else end.earlier_values
-    )
-    stable = end.is_finite & ~divergence.has_diverged(
-        value[None], earlier, end.limits, end.converged
-    )
+    earlier = end.earlier_values
+    earlier = jnp.full(1, jnp.inf, value.dtype) if earlier is None else earlier
+    is_unknown = divergence.is_noise_unknown(kernel)
+    blown_up = ~end.converged & divergence.has_blown_up(value, earlier, end.limits, is_unknown)
+    stable = end.is_finite & ~divergence.has_diverged(value[None], blown_up, end.limits)
     status = jnp.where(end.converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
     bound = jnp.full_like(value, jnp.inf)
     if has_gradient(problem):
@@ -159,6 +162,9 @@ def _solve(
     assert end.state.cost is not None
     cost = end.state.cost.after(end.steps, value.dtype)
     calls = end.state.cost.gradient_calls(end.steps) + end.checks
+    passes = cost.passes + end.checks.astype(value.dtype)
+    if avoids_nan:
+        calls, passes = without_nan(calls), without_nan(passes)
     fault = jnp.where(cost.stray_rows > 0, 1, jnp.where(kernel.is_feasible(x), 0, 2))
     x = implicit.minimiser(live.problem, x, step_size)
     return Solution(
@@ -170,10 +176,10 @@ def _solve(
         certificate=bound,
         history=history,
         aux=auxiliary(live.problem, x),
-        passes=cost.passes + end.checks,
+        passes=passes,
         _fault=fault if kernel.algorithm.is_users_own else None,
     )
 
 
 _solve_optimised = jax.jit(_solve, static_argnums=(3, 4, 5))
-_solve_quickly = jax.jit(_solve, static_argnums=(3, 4, 5), compiler_options=internals.QUICK)
+_solve_quickly = jax.jit(_solve, static_argnums=(3, 4, 5), compiler_options=xla_options.QUICK)

@@ -2,14 +2,14 @@
 
 import collections
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxagd._core import checks
+from jaxagd._results.labels import as_plain_number, is_number, texts_of
 from jaxagd._sweep.experiment import Experiment
-from jaxagd._sweep.grid import check_count, is_number, listed_values, texts_of
+from jaxagd._sweep.grid import check_count, listed_values
 
 RESERVED = ("run", "step", "value", "gap", "gradient_calls", "passes", "diverged", "side")
 
@@ -34,7 +34,9 @@ def _axis(name: str, given: Any) -> Axis:
         raise TypeError(f"{name} is a set, which has no order. Give a list.")
     labels = listed_values(name, given)
     values = list(given.values()) if isinstance(given, Mapping) else labels
-    if any(is_number(label) and np.isnan(label) for label in labels):
+    if all(map(is_number, labels)):  # Text labels stay as they are, since checkpoints hold them.
+        labels = list(map(as_plain_number, labels))
+    if any(isinstance(label, float) and math.isnan(label) for label in labels):
         raise ValueError(f"{name} has NaN among its values.")
     if not all(map(is_number, labels)) and not all(isinstance(label, bool) for label in labels):
         short = texts_of(labels)
@@ -47,22 +49,23 @@ def _axis(name: str, given: Any) -> Axis:
     return Axis(values, labels)
 
 
-def experiments_of(setup: Callable, axes: dict[str, Axis]) -> tuple[list, list[str]]:
-    """For each combination, with the label by which errors and checkpoints know it."""
-    experiments, labels = [], []
-    pairs: Iterable = (zip(*axis, strict=True) for axis in axes.values())
-    for combination in itertools.product(*pairs):
-        named = dict(zip(axes, combination, strict=True))
-        labels.append(f"({', '.join(f'{name}={named[name][1]!r}' for name in sorted(named))})")
+def labels_of(axes: dict[str, Axis]) -> list[str]:
+    """For each combination, the label by which errors and checkpoints know it."""
+    texts = ([f"{name}={label!r}" for label in axis.labels] for name, axis in axes.items())
+    order = sorted(range(len(axes)), key=list(axes).__getitem__)
+    return [f"({', '.join(row[i] for i in order)})" for row in itertools.product(*texts)]
+
+
+def experiments_of(setup: Callable, axes: dict[str, Axis]) -> Iterator[Experiment | None]:
+    """`setup` is called for each combination only when its experiment is asked for."""
+    combinations = itertools.product(*(axis.values for axis in axes.values()))
+    for label, values in zip(labels_of(axes), combinations, strict=True):
         try:
-            experiment = setup(**{name: value for name, (value, _) in named.items()})
+            experiment = setup(**dict(zip(axes, values, strict=True)))
             if experiment is not None:
                 example = "jaxagd.Experiment(problem, method)"
                 checks.instance("What setup returns", experiment, Experiment, example)
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"
-            raise ValueError(f"setup failed for {labels[-1]}, with {reason}") from error
-        experiments.append(experiment)
-    if not any(experiments):
-        raise ValueError("setup returned None for every combination. Return a jaxagd.Experiment.")
-    return experiments, labels
+            raise ValueError(f"setup failed for {label}, with {reason}") from error
+        yield experiment

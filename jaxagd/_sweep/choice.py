@@ -4,10 +4,11 @@ from typing import Any
 
 from jaxagd._fused.graph import Unsupported
 from jaxagd._sweep import plan, processes
-from jaxagd._sweep.experiment import Binder, Bound
+from jaxagd._sweep.bound import Bound
 from jaxagd._sweep.loops import FusedLoop, Loop
 
 ENGINES = ("auto", "fused", "xla")
+_FIX = 'Use engine="auto", which leaves such work to XLA.'
 
 
 class Refusal(ValueError):
@@ -24,8 +25,8 @@ class Refusal(ValueError):
 class Chooser:
     """It remembers what it chose, for the settings of the result."""
 
-    def __init__(self, asked: str, binder: Binder) -> None:
-        self._asked, self._binder = asked, binder
+    def __init__(self, asked: str) -> None:
+        self._asked = asked
         self._reasons: dict[str, dict[str, None]] = {}  # for each engine that ran
 
     def settings(self) -> dict[str, Any]:
@@ -62,19 +63,13 @@ class Chooser:
         except Unsupported as refusal:
             reason = f"The fused engine cannot take {refusal}."
             if self._asked == "fused":
-                raise Refusal(reason, self._advice(bound)) from None
+                raise Refusal(reason, f"{bound.where} {_FIX}".lstrip()) from None
             return None, None, reason
         return (
             loop,
             planned,
             "XLA was expected to be slower." if self._asked == "auto" else was_asked,
         )
-
-    def _advice(self, bound: Bound) -> str:
-        fix, labels = 'Use engine="auto", which leaves such work to XLA.', self._binder.labels
-        if len(labels) == 1:
-            return fix
-        return f"That is in the experiment {labels[bound.experiment]}. {fix}"
 
 
 def _loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[FusedLoop, plan.Plan]:

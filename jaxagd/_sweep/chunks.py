@@ -1,7 +1,6 @@
 """A chunk: the runs that one compiled call takes together, taken through all their steps."""
 
 import dataclasses
-import itertools
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -17,6 +16,7 @@ from jaxagd._fused.interrupt import Interrupt
 from jaxagd._run import divergence
 from jaxagd._run.record import Record
 from jaxagd._run.scan import NO_STEP
+from jaxagd._run.status import Status
 from jaxagd._sweep import loops, plan
 from jaxagd._sweep.totals import OBSERVED, Outcome
 from jaxagd._sweep.unfinished import ChunkFile
@@ -29,7 +29,7 @@ class Part(NamedTuple):
     runs: np.ndarray | None  # None if one run stands for them all
     run_count: int
     record: Record
-    place: tuple  # along the chunk's runs and experiments
+    slices: tuple  # along the chunk's runs and experiments
 
 
 class Controls(NamedTuple):
@@ -120,32 +120,44 @@ class Chunk:
 
     def outcomes(self, finished: Finished, stop: Interrupt) -> list[Outcome]:
         """One for each part."""
-        progress, rows = finished
+        progress, (readings, costs) = finished
         limits, restarts = jax.device_get((progress.limits, progress.restart_steps))
-        ends = ((p.place, self._steps.searchsorted(p.record.steps[-1])) for p in self.parts)
-        finals = ((rows[0].value[..., end][at], limits.start[at]) for at, end in ends)
-        if any(itertools.starmap(divergence.needs_limits, finals)):
+        if any(self._needs_limits(part, readings.value, limits) for part in self.parts):
             limits = jax.device_get(self.loop.limits(self.inputs, progress, stop))
-        return [self._outcome(part, (rows, limits, restarts)) for part in self.parts]
+        return [self._outcome(part, (readings, costs, limits, restarts)) for part in self.parts]
+
+    def _needs_limits(self, part: Part, values: np.ndarray, limits: divergence.Limits) -> bool:
+        if part.record.noise_is_unknown:
+            return False
+        values = values[part.slices][..., _as_slice(self._steps.searchsorted(part.record.steps))]
+        return divergence.needs_limits(values, limits.start[part.slices])
 
     def _outcome(self, part: Part, results: tuple) -> Outcome:
-        rows, limits, restarts = jax.tree.map(lambda a: a[part.place].swapaxes(0, 1), results)
-        record, places = part.record, self._steps.searchsorted(part.record.steps)
-        values, status = record.judged(rows[0].value[:, :, _as_slice(places)], limits)
-        readings, cost = jax.tree.map(lambda a: a[:, :, _as_slice(places[record.asked])], rows)
-        price = cost.after((steps := record.steps[record.asked])[None, None])
+        results = jax.tree.map(lambda a: a[part.slices].swapaxes(0, 1), results)
+        readings, costs, limits, restarts = results
+        record, read = part.record, self._steps.searchsorted(part.record.steps)
+        values, status = record.judged(readings.value[:, :, _as_slice(read)], limits)
+        diverged_at, failed = np.full(status.shape, np.nan), status == Status.DIVERGED
+        if failed.any():
+            of_failed = divergence.Limits(*(limit[failed] for limit in limits))
+            diverged_at[failed] = record.diverged_at(values[failed], of_failed)
+        asked = _as_slice(read[record.asked])
+        observed, costs = jax.tree.map(lambda a: a[:, :, asked], (readings.observed, costs))
+        price = costs.after(record.asked_steps[None, None])
         arrays = {
             "value": values[:, :, _as_slice(record.asked)],
             "status": status.astype(np.int8),
+            "diverged_at": diverged_at,
             "restart_steps": restarts,
             "gradient_calls": price.gradients,
             "passes": price.passes,
         }
-        arrays |= {OBSERVED + name: array for name, array in readings.observed.items()}
-        arrays |= {"stray_rows": price.stray_rows[..., -1]} if cost.may_stray else {}
-        return Outcome(np.array(part.experiments), part.runs, steps, arrays)
+        arrays |= {OBSERVED + name: array for name, array in observed.items()}
+        if costs.may_stray:
+            arrays["stray_rows"] = price.stray_rows[..., -1]
+        return Outcome(np.array(part.experiments), part.runs, record.asked_steps, arrays)
 
 
-def _as_slice(places: np.ndarray) -> Any:
+def _as_slice(indices: np.ndarray) -> Any:
     """A slice copies nothing."""
-    return slice(len(places)) if len(places) == places[-1] + 1 else places
+    return slice(len(indices)) if len(indices) == indices[-1] + 1 else indices

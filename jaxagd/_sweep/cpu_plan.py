@@ -8,8 +8,8 @@ import numpy as np
 from jaxagd._fused.cpu.layout import tile_counts
 from jaxagd._fused.workload import Workload
 from jaxagd._sweep import fused, plan, processes
+from jaxagd._sweep.bound import Bound
 from jaxagd._sweep.cpu_loop import CpuLoop
-from jaxagd._sweep.experiment import Bound
 
 _CYCLES_A_SECOND = 3e9
 _FIRST_CALL, _LATER_CALLS = 0.2, 0.5  # seconds

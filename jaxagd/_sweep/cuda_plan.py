@@ -11,8 +11,8 @@ from jaxagd._fused.cuda.compile import Design
 from jaxagd._fused.loops import While, statements_in
 from jaxagd._fused.workload import Workload
 from jaxagd._sweep import cuda_loop, fused, plan, processes
+from jaxagd._sweep.bound import Bound
 from jaxagd._sweep.cuda_loop import CudaLoop
-from jaxagd._sweep.experiment import Bound
 from jaxagd._sweep.xla_loop import RUN_AXIS
 
 _CYCLES_A_SECOND = 1.5e9

@@ -1,16 +1,19 @@
 """The entries of a sweep's `methods`, with their grids spread out and their noise models made."""
 
 import collections
+import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxagd._core import checks
-from jaxagd._run.bind import AnyMethod, check_method
+from jaxagd._core.tracing.lifting import snapshots_in
+from jaxagd._results.labels import as_plain_number, is_number
+from jaxagd._run.bind import AnyMethod, check_method, holds_users_functions
 from jaxagd._sweep.experiment import Experiment
-from jaxagd._sweep.grid import Grid, is_number
+from jaxagd._sweep.grid import Grid
 from jaxagd.noise import Noise
 from jaxagd.problems._problem import Problem, has_gradient
 
@@ -28,6 +31,9 @@ class Entries(NamedTuple):
     noises: list[list[Noise | None]]
     rows: list[int]  # for each method
     is_fixed: bool  # whether the sweep's own `noise` ignores the level
+    builders: list[Callable | None]  # for each member of a grid, the call that made it
+    sources: list[Any]  # of each row of `noises`
+    given_levels: Any
 
     @classmethod
     def of(cls, given: Any, levels: Any, noise: Any, problem: Problem, steps: int) -> "Entries":
@@ -42,6 +48,7 @@ class Entries(NamedTuple):
             )
         labels: list[str] = []
         methods: list[AnyMethod] = []
+        builders: list[Callable | None] = []
         grids, sources, rows = {}, [noise], []
         for name, entry in given.items():
             family, source = _pair(name, entry, noise)
@@ -51,9 +58,12 @@ class Entries(NamedTuple):
             names = [name]
             if isinstance(family, Grid):
                 names = family.labels(name)
+                builders += [functools.partial(family.factory, **s) for s in family.settings]
                 grids[name] = dict(
                     zip(names, map(_as_json, family.settings, family.texts()), strict=True)
                 )
+            else:
+                builders.append(None)
             if not any(source is known for known in sources):
                 sources.append(source)
             labels += names
@@ -76,16 +86,28 @@ class Entries(NamedTuple):
                 "(not called)."
             )
         noises = [[s] if _is_fixed(s) else list(map(s, levels)) for s in sources]
-        return cls(labels, methods, grids, checked, noises, rows, _is_fixed(noise))
+        is_fixed = _is_fixed(noise)
+        return cls(
+            labels, methods, grids, checked, noises, rows, is_fixed, builders, sources, levels
+        )
 
-    def experiments(self, problem: Any, steps: int) -> tuple[list[Experiment], list[str]]:
-        """For each method and level, in that order, with their labels."""
-        experiments, labels = [], []
-        for label, method, row in zip(self.labels, self.methods, self.rows, strict=True):
-            for level, noise in zip(self.levels, itertools.cycle(self.noises[row])):
-                experiments.append(Experiment(problem, method, noise, steps))
-                labels.append(f"{label!r} at level {level!r}")
-        return experiments, labels
+    def experiment_labels(self) -> list[str]:
+        return [f"{label!r} at level {level!r}" for label in self.labels for level in self.levels]
+
+    def experiments(self, problem: Any, steps: int) -> Iterator[Experiment]:
+        """For each method and level, in that order.
+
+        A grid's factory, or a function from a level to a model, may set what its result reads when
+        it is traced. So if the result holds a user's function, the call is repeated just before.
+        """
+        for method, build, row in zip(self.methods, self.builders, self.rows, strict=True):
+            source, noises = self.sources[row], itertools.cycle(self.noises[row])
+            for level, noise in zip(self.given_levels, noises, strict=False):
+                if build and holds_users_functions(method):
+                    build()
+                if snapshots_in(noise) and not _is_fixed(source):
+                    source(level)
+                yield Experiment(problem, method, noise, steps)
 
 
 def _is_fixed(source: Any) -> bool:
@@ -107,6 +129,6 @@ def _pair(name: str, entry: Any, usual: FromLevel) -> tuple[Any, Any]:
 
 def _as_json(setting: dict[str, Any], texts: list[str]) -> dict[str, Any]:
     return {
-        name: v if is_number(v) or isinstance(v, bool) else text
+        name: as_plain_number(v) if is_number(v) or isinstance(v, bool) else text
         for (name, v), text in zip(setting.items(), texts, strict=True)
     }

@@ -19,7 +19,7 @@ from jaxagd._fused.program import Program
 from jaxagd._run import divergence
 from jaxagd._run.kernel import Kernel, RunState
 from jaxagd._run.record import Observer, row
-from jaxagd._sweep.experiment import Bound
+from jaxagd._sweep.bound import Bound
 from jaxagd._sweep.loops import Call, Progress
 from jaxagd._sweep.plan import Demand
 from jaxagd.noise._random import as_key

@@ -1,12 +1,9 @@
 """Families of methods that differ in their settings, and run as one batch."""
 
-import collections
 import dataclasses
 import itertools
 import math
-import numbers
-import re
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sized
 from typing import Any
 
 import jax
@@ -14,10 +11,12 @@ import numpy as np
 
 from jaxagd._core import checks, machine
 from jaxagd._methods.base import Method
+from jaxagd._results.labels import is_number, texts_of
 from jaxagd._run.algorithm import Algorithm
 from jaxagd._run.bind import AnyMethod
 
 _BYTES_OF_A_MEMBER = 20_000  # with its traced program
+_MOST_FROM_AN_ITERATOR = 100_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,28 +43,6 @@ class Grid:
         return [f"{family} ({text})" for text in shown]
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def texts_of(values: Sequence, digits: int = 6) -> list[str]:
-    """The same in every process. Objects that would read alike are numbered."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:.{digits}g}" if digits < 17 else repr(value)
-        return getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))
-
-    texts, objects = list(map(text, values)), collections.defaultdict[str, dict](dict)
-    for value, shown in zip(values, texts, strict=True):
-        if callable(value) or " at 0x" in str(value):
-            objects[shown].setdefault(id(value), len(objects[shown]) + 1)
-    return [
-        f"{shown} #{objects[shown][id(value)]}" if len(objects[shown]) > 1 else shown
-        for value, shown in zip(values, texts, strict=True)
-    ]
-
-
 def check_count(sizes: Iterable[int]) -> None:
     count = math.prod(sizes)
     machine.check_memory(f"{count:,} combinations", _BYTES_OF_A_MEMBER * count, "Use fewer values.")
@@ -78,8 +55,17 @@ def listed_values(name: str, values: Any) -> list:
         or getattr(values, "ndim", 1) == 0
     ):
         raise TypeError(f"{name} must be a list of values to try, got {values!r}.")
-    check_count([len(values)] if isinstance(values, Sized) else [])
-    listed = values.tolist() if isinstance(values, np.ndarray | jax.Array) else list(values)
+    if isinstance(values, Sized):
+        check_count([len(values)])
+        listed = values.tolist() if isinstance(values, np.ndarray | jax.Array) else list(values)
+    elif (
+        len(listed := list(itertools.islice(values, _MOST_FROM_AN_ITERATOR + 1)))
+        > _MOST_FROM_AN_ITERATOR
+    ):
+        raise ValueError(
+            f"{name} gives more than {_MOST_FROM_AN_ITERATOR:,} values, and may never end. Give a "
+            "list, or cut it with itertools.islice."
+        )
     listed = [v.item() if isinstance(v, np.generic) else v for v in listed]
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one value to try.")

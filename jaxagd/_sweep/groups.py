@@ -1,4 +1,4 @@
-"""Which experiments share a compiled program, and which of their numbers are then stacked."""
+"""The second stage of a study: which experiments share a program, and what is then stacked."""
 
 import dataclasses
 import itertools
@@ -8,134 +8,142 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxagd._core import devices, internals, snapshot, tree
+from jaxagd._core import devices, tree
+from jaxagd._core.tracing import lifting
+from jaxagd._core.tracing.program import Program
 from jaxagd._methods import family
 from jaxagd._run.kernel import Kernel
 from jaxagd._run.keys import Source
 from jaxagd._sweep import plan
-from jaxagd._sweep.experiment import Binder, Bound
+from jaxagd._sweep.bound import Bound, Experiments
 from jaxagd.noise._random import key_type
 
 T = TypeVar("T")
 _LARGEST_STACKED = 2**14  # bytes. Larger data is better shared, in one wide matrix product.
 
 
-class Member(NamedTuple):
-    bound: Bound
-    runs: np.ndarray  # those that it lacks
-
-
 class Group(NamedTuple):
     """Experiments with one signature. Those of a batch differ only in the `stacked` leaves."""
 
-    batches: list[list[Member]]
+    batches: list[list[Bound]]
     stacked: tuple[int, ...]
+    runs: int  # that a batch is planned for
+
+    @property
+    def members(self) -> list[Bound]:
+        return list(itertools.chain(*self.batches))
 
 
-def _by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+def grouped_by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
     found: dict[Hashable, list[T]] = {}
     for item in items:
         found.setdefault(key(item), []).append(item)
     return list(found.values())
 
 
-def groups_of(binder: Binder, wanted: dict[int, np.ndarray]) -> Iterator[Group]:
-    """`wanted` has the runs that each experiment lacks."""
-    members = []
-    for index, lacking in wanted.items():
-        for bound in binder.bound(index):
-            own = bound.stack.runs
-            if len(runs := lacking if own is None else np.intersect1d(lacking, own)):
-                members.append(Member(bound, runs))
-    members.sort(key=lambda member: (member.bound.kernel.horizon, member.bound.experiment))
+def group_by_program(experiments: Experiments, expected: np.ndarray) -> list[Group]:
+    """`expected` is [experiment, run]. It selects experiments, and says how many runs to expect."""
+    counts = expected.sum(1)
+    members = [each for i, bound in experiments.bound.items() if counts[i] for each in bound]
+    members.sort(key=_in_order)
+    signatures: dict[Hashable, int] = {}
+    numbers: dict[int, int] = {}
 
-    def program(member: Member) -> Hashable:
-        _, kernel, observer, stack = member.bound
-        return binder.program_of(kernel, observer), member.bound.runs_differ, tuple(stack.leaves)
+    def number(part: Any) -> int:
+        """Signatures are slow to compare, and many experiments share most of their parts."""
+        if id(part) not in numbers:
+            signature = lifting.signature_without_numbers(part)
+            numbers[id(part)] = signatures.setdefault(signature, len(signatures))
+        return numbers[id(part)]
 
-    return map(_group, _with_families_merged(_by(members, program)))
+    def program(bound: Bound) -> Hashable:
+        kernel = bound.kernel
+        parts = (kernel.problem, kernel.algorithm, kernel.noise, bound.observer)
+        return *map(number, parts), bound.runs_differ, tuple(bound.stack.leaves)
+
+    def runs_of(bound: Bound) -> int:
+        most = counts[bound.experiment] if bound.runs_differ else 1
+        return int(most if bound.stack.runs is None else min(most, len(bound.stack.runs)))
+
+    classes = _with_families_merged(grouped_by(members, program), runs_of)
+    return [_group(each, max(map(runs_of, each))) for each in classes]
 
 
-def _with_families_merged(classes: list[list[Member]]) -> Iterator[list[Member]]:
+def _in_order(bound: Bound) -> tuple[int, int]:
+    return bound.horizon, bound.experiment
+
+
+def _with_families_merged(classes: list[list[Bound]], runs_of: Callable) -> Iterator[list[Bound]]:
     """The paper's methods share a program if their runs take less time than a compile."""
 
-    def family_of(members: list[Member]) -> Hashable:
-        _, kernel, observer, stack = members[0].bound
-        method: Any = getattr(kernel.algorithm, "method", None)
-        runs = sum(len(m.runs) if m.bound.runs_differ else 1 for m in members)
-        if (
-            observer.of_state
-            or not (kind := family.family_of(method))
-            or not plan.is_short(kernel, runs)
-        ):
+    def family_of(members: list[Bound]) -> Hashable:
+        first = members[0]
+        kernel, observer = first.kernel, first.observer
+        kind = family.family_of(getattr(kernel.algorithm, "method", None))  # type: ignore[arg-type]
+        if observer.of_state or not kind or not plan.is_short(kernel, sum(map(runs_of, members))):
             return id(members)
-        rest = snapshot.signature_without_numbers((kernel.problem, kernel.noise, observer))
+        rest = lifting.signature_without_numbers((kernel.problem, kernel.noise, observer))
         # A probe costs a gradient, so methods with none stay apart.
-        return kind, rest, members[0].bound.runs_differ, tuple(stack.leaves), plan.probes(kernel)
+        return kind, rest, first.runs_differ, tuple(first.stack.leaves), plan.probes(kernel)
 
-    for related in _by(classes, family_of):
-        members = sorted(itertools.chain(*related), key=lambda member: member.bound.kernel.horizon)
-        if len(related) > 1:
-            kernels: list[Any] = [member.bound.kernel for member in members]
-            methods = family.merged([kernel.algorithm.method for kernel in kernels])
-            methods = tree.cast_numbers(methods, tree.dtype(kernels[0].problem.x0))
-            algorithms = (dataclasses.replace(kernels[0].algorithm, method=m) for m in methods)
-            members = [
-                member._replace(
-                    bound=member.bound._replace(kernel=dataclasses.replace(kernel, algorithm=a))
-                )
-                for member, kernel, a in zip(members, kernels, algorithms, strict=True)
-            ]
-        yield members
+    for related in grouped_by(classes, family_of):
+        members = sorted(itertools.chain(*related), key=lambda bound: bound.horizon)
+        yield members if len(related) == 1 else _as_one_family(members)
 
 
-def _group(members: list[Member]) -> Group:
-    parts = snapshot.with_differing_numbers_lifted([member.bound[1:3] for member in members])
+def _as_one_family(members: list[Bound]) -> list[Bound]:
+    first: Any = members[0].kernel
+    methods = family.merged([each.kernel.algorithm.method for each in members])  # type: ignore[attr-defined]
+    methods = tree.cast_numbers(methods, tree.dtype(first.problem.x0))
+    merged = []
+    for bound, method in zip(members, methods, strict=True):
+        algorithm = dataclasses.replace(first.algorithm, method=method)
+        merged.append(bound._replace(kernel=dataclasses.replace(bound.kernel, algorithm=algorithm)))
+    return merged
+
+
+def _group(members: list[Bound], runs: int) -> Group:
+    parts = lifting.with_differing_numbers_lifted([(m.kernel, m.observer) for m in members])
     members = [
-        member._replace(bound=member.bound._replace(kernel=kernel, observer=observer))
-        for member, (kernel, observer) in zip(members, parts, strict=True)
+        bound._replace(kernel=kernel, observer=observer)
+        for bound, (kernel, observer) in zip(members, parts, strict=True)
     ]
-    contents: dict[int, Hashable] = {}
+    rows = [jax.tree.leaves(each) for each in parts]
+    digest = tree.Digests()
 
     def content(leaf: Any) -> Hashable:
-        if id(leaf) not in contents:
-            is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _LARGEST_STACKED
-            contents[id(leaf)] = leaf.tobytes() if is_small else tree.digest(leaf)
-        return contents[id(leaf)]
+        is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _LARGEST_STACKED
+        return leaf.tobytes() if is_small else digest(leaf)
 
-    rows = [jax.tree.leaves(each) for each in parts]
-    differing = [
-        place
-        for place, column in enumerate(zip(*rows, strict=True))
-        if any(leaf is not column[0] and content(leaf) != content(column[0]) for leaf in column)
+    def differs(index: int, among: Iterable[int]) -> bool:
+        first, *others = (rows[member][index] for member in among)
+        return any(leaf is not first and content(leaf) != content(first) for leaf in others)
+
+    differing = [index for index in range(len(rows[0])) if differs(index, range(len(rows)))]
+    # A batch draws once for all its members, and shares its large arrays.
+    drawn_from = _read_by_draws(members[0].kernel) if differing else set()
+    shared = [
+        index
+        for index in differing
+        if index in drawn_from or tree.bytes_of(rows[0][index]) > _LARGEST_STACKED
     ]
-    drawn_from = _read_by_draws(parts[0][0]) if differing else set()
-    # A batch draws once for all its members.
-    apart = [
-        at for at in differing if at in drawn_from or tree.bytes_of(rows[0][at]) > _LARGEST_STACKED
-    ]
-    row_of = {id(member): row for member, row in zip(members, rows, strict=True)}
 
-    def batch(member: Member) -> Hashable:
-        stack = member.bound.stack
-        own = id(stack) if stack.runs is not None else None
-        return own, member.runs.tobytes(), *(content(row_of[id(member)][at]) for at in apart)
+    def batch_of(member: int) -> Hashable:
+        stack = members[member].stack
+        problems = None if stack.runs is None else id(stack)
+        return problems, *(content(rows[member][index]) for index in shared)
 
-    batches = _by(members, batch)
-    stacked = (
-        place
-        for place in differing
-        if any(len({content(row_of[id(m)][place]) for m in each}) > 1 for each in batches)
-    )
-    return Group(batches, tuple(stacked))
+    batches = grouped_by(range(len(members)), batch_of)
+    stacked = (index for index in differing if any(differs(index, each) for each in batches))
+    return Group([[members[i] for i in each] for each in batches], tuple(stacked), runs)
 
 
 @devices.cached_by_signature
 def _read_by_draws(kernel: Kernel) -> set[int]:
-    """The places of the leaves, such as a level, that enter the noise's random draws."""
+    """The indices of the leaves, such as a level, that enter the noise's random draws."""
 
     def draw(kernel: Kernel, key: jax.Array) -> tuple:
         return Source.draw(kernel.source, key, np.int32(1))
 
-    reads = internals.Program.of(draw, kernel, key_type())[0].reads()[:-1]
-    return {place for place, is_read in enumerate(reads) if is_read}
+    reads = Program.of(draw, kernel, key_type())[0].reads()[:-1]
+    return {index for index, is_read in enumerate(reads) if is_read}

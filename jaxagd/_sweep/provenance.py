@@ -8,10 +8,11 @@ import jaxlib
 import numpy as np
 
 from jaxagd._core import tree
-from jaxagd._core.snapshot import Snapshot
+from jaxagd._core.tracing.snapshot import Snapshot
 from jaxagd._core.version import __version__
-from jaxagd._sweep.engine import Engine
 from jaxagd._sweep.entries import Entries
+from jaxagd._sweep.options import Options
+from jaxagd._sweep.problems import Problems
 
 
 def describe(value: Any) -> Any:
@@ -33,13 +34,13 @@ def describe(value: Any) -> Any:
     return float(value) if np.isfinite(value) else str(float(value))
 
 
-def describe_run(engine: Engine) -> dict[str, Any]:
-    words = engine.binder.key_words
+def describe_run(options: Options) -> dict[str, Any]:
+    words = options.key_words
     return {
-        "runs": engine.runs,
+        "runs": options.runs,
         "seed": int(words[0]) << 32 | int(words[1]),
         "backend": jax.default_backend(),
-        **engine.chooser.settings(),
+        **options.chooser.settings(),
         "versions": {
             "jaxagd": __version__,
             "jax": jax.__version__,
@@ -49,8 +50,9 @@ def describe_run(engine: Engine) -> dict[str, Any]:
     }
 
 
-def describe_sweep(engine: Engine, entries: Entries, metrics: list[str]) -> dict[str, Any]:
-    problems = engine.binder.problems(0)
+def describe_sweep(
+    problems: Problems, entries: Entries, steps: int, metrics: list[str], options: Options
+) -> dict[str, Any]:
     problem = problems.first
     pairs = list(zip(entries.labels, entries.methods, entries.rows, strict=True))
     noises = [list(map(describe, row)) for row in entries.noises]
@@ -69,6 +71,6 @@ def describe_sweep(engine: Engine, entries: Entries, metrics: list[str]) -> dict
         "noise": noises[0],
         "noise_is_fixed": entries.is_fixed,
         "noise_of_methods": {label: noises[row] for label, _, row in pairs if row},
-        "steps": engine.binder.experiments[0].steps,
-        **describe_run(engine),
+        "steps": steps,
+        **describe_run(options),
     }

@@ -1,24 +1,21 @@
 """Many runs of an experiment for each combination of named axes."""
 
-import importlib
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxagd._core import checks, devices, snapshot, tree
+from jaxagd._core import devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results.study import Study
-from jaxagd._run.record import Observer
-from jaxagd._run.status import Status
-from jaxagd._sweep.axes import RESERVED, checked_axes, experiments_of
-from jaxagd._sweep.engine import Engine
+from jaxagd._sweep.assembly import Assembler, bind_study, import_xarray
+from jaxagd._sweep.axes import checked_axes
 from jaxagd._sweep.experiment import Experiment
-from jaxagd._sweep.problems import Problems
-from jaxagd._sweep.provenance import describe_run
-from jaxagd._sweep.totals import COSTS, OBSERVED
-from jaxagd.problems._problem import Problem, functions_of, stated_optimal_value
+from jaxagd._sweep.groups import group_by_program
+from jaxagd._sweep.jobs import plan_jobs
+from jaxagd._sweep.options import Options
+from jaxagd._sweep.run import run_jobs
+from jaxagd._sweep.store import Store
+from jaxagd.problems._problem import Problem
 
 
 def study(
@@ -42,7 +39,7 @@ def study(
 
     Args:
         setup: Takes a value of each axis, by name, and returns an `Experiment`, or None to leave
-            that combination out.
+            that combination out. The experiment's functions are traced as soon as it returns.
         axes: The values of each axis: a list, or a dict whose keys are their labels.
         runs: Runs of each experiment. One without randomness is computed once.
         seed: An integer or a JAX key.
@@ -67,74 +64,13 @@ def study(
     [[0.125, 0.03125], [0.0, 0.0]]
     """
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
-        runner = Engine(runs=runs, seed=seed, chunk_size=chunk_size, engine=engine)
-        assembler = Assembler(runner, setup, axes, record, observe)
-        runner.resume(checkpoint, trust_checkpoint)
-        runner.run(progress=progress)
+        options, named = Options.checked(runs, seed, chunk_size, engine), checked_axes(axes)
+        experiments = bind_study(setup, named, observe, record, options)
+        store = Store(experiments, options)
+        assembler = Assembler(named, experiments, store.totals, options)
+        store.resume(checkpoint, trust_checkpoint)
+
+        groups = group_by_program(experiments, store.expected)
+        jobs = plan_jobs(groups, store.lacking, options)
+        run_jobs(jobs, store.lacking, store, progress, while_waiting=import_xarray)
         return assembler.study()
-
-
-class Assembler:
-    """Prepares an engine for a study, and labels the runs that it has finished."""
-
-    def __init__(self, engine: Engine, setup: Any, axes: Any, record: Any, observe: Any) -> None:
-        self._engine, self.axes = engine, checked_axes(axes)
-        if observe is not None:
-            checks.signature("observe", observe, "state", "problem")
-        experiments, labels = experiments_of(checks.function("setup", setup), self.axes)
-        engine.prepare(experiments, labels, record, observe or Observer({}))
-        arrays = engine.totals.arrays
-        self._observed = {n.removeprefix(OBSERVED): n for n in arrays if n.startswith(OBSERVED)}
-        taken = {*RESERVED, *self.axes}
-        for name, key in self._observed.items():
-            for own in {name, *(f"{name}_{i}" for i in range(arrays[key].ndim - 3))} & taken:
-                raise ValueError(f"{own!r} names both an observation and an axis or a variable.")
-        self._sharing = _by_objective(engine)
-        # Importing xarray takes about as long as a compilation.
-        engine.while_waiting = lambda: importlib.import_module("xarray")
-
-    def study(self) -> Study:
-        from jaxagd._results.dataset import dataset
-
-        arrays, shape = self._engine.totals.arrays, tuple(len(a.labels) for a in self.axes.values())
-        gap, knows_optimum = self._gaps(arrays["value"])
-        recorded = {"value": arrays["value"], "gap": gap} | {name: arrays[name] for name in COSTS}
-        recorded |= {name: arrays[key] for name, key in self._observed.items()}
-        data = dataset(
-            {name: axis.labels for name, axis in self.axes.items()},
-            self._engine.totals.steps,
-            {name: array.reshape(shape + array.shape[1:]) for name, array in recorded.items()},
-            (arrays["status"] == Status.DIVERGED).reshape(*shape, -1),
-            knows_optimum,
-            describe_run(self._engine),
-        )
-        return Study(data)
-
-    def _gaps(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
-        optima, knows_all = np.zeros(values.shape[:2], values.dtype), True
-        for problems, indices in self._sharing:
-            if (optimum := problems.optimal_value) is None:
-                lowest = np.fmin.reduce(
-                    np.fmin.reduce(values[indices], 2), 0 if problems.differ else None
-                )
-                optimum, knows_all = np.where(np.isfinite(lowest), lowest, 0), False
-            optima[indices] = optimum
-        return values - optima[..., None], knows_all
-
-
-def _by_objective(engine: Engine) -> list[tuple[Problems, list[int]]]:
-    """The experiments that share an optimum. A `setup` may build the same problem many times."""
-    digest, keys = tree.Digests(), dict[int, Hashable]()
-    found: dict[Hashable, tuple[Problems, list[int]]] = {}
-    each = {index: engine.binder.problems(index) for index in engine.binder.experiments}
-    is_one = len(set(map(id, each.values()))) == 1
-    for index, problems in each.items():
-        if id(problems) not in keys and not (problems.differ or is_one):
-            first = problems.first
-            parts = (first.args, functions_of(first), stated_optimal_value(first))
-            programs, leaves = snapshot.contents(parts)
-            code = [(program.outline, program.numbers) for program in programs]
-            kinds = type(first), type(first.geometry)
-            keys[id(problems)] = *kinds, *code, *map(digest, leaves)
-        found.setdefault(keys.get(id(problems), id(problems)), (problems, []))[1].append(index)
-    return list(found.values())

@@ -10,12 +10,18 @@ from jax import Array
 
 from jaxagd._core import checks, devices
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._released.checkpoints import stored_runs
 from jaxagd._results.result import SweepResult
 from jaxagd._run.record import Observer
-from jaxagd._sweep.engine import Engine
+from jaxagd._sweep.binding import bind_all
 from jaxagd._sweep.entries import Entries, Entry
+from jaxagd._sweep.groups import group_by_program
+from jaxagd._sweep.jobs import plan_jobs
+from jaxagd._sweep.old_checkpoints import OldSweep
+from jaxagd._sweep.options import Options, refuse_if_traced
+from jaxagd._sweep.problems import Problems, optimal_value
 from jaxagd._sweep.provenance import describe_sweep
+from jaxagd._sweep.run import run_jobs
+from jaxagd._sweep.store import Store
 from jaxagd._sweep.totals import COSTS, OBSERVED
 from jaxagd.noise import Noise, gaussian
 from jaxagd.problems._problem import Problem
@@ -75,35 +81,42 @@ def sweep(
     """
     steps = checks.count("steps", steps)
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
-        runner = Engine(runs=runs, seed=seed, chunk_size=chunk_size, engine=engine)
-        first = runner.binder.problems_of(problem).first
-        entries = Entries.of(methods, noise_levels, noise, first, steps)
-        observer = devices.off_any_mesh(Observer.of_metrics(metrics, first))
-        runner.prepare(*entries.experiments(problem, steps), record, observer)
-        settings = describe_sweep(runner, entries, names := list(metrics or ()))
-        released = functools.partial(
-            stored_runs, settings, entries, runner.totals.steps, runner.binder
-        )
-        runner.resume(checkpoint, trust_checkpoint, released)
-        runner.run(progress=progress)
-    shape, problems = (len(entries.labels), len(entries.levels)), runner.binder.problems(0)
-    arrays = {name: a.reshape(shape + a.shape[1:]) for name, a in runner.totals.arrays.items()}
-    is_costed = ~np.isnan(arrays["gradient_calls"])  # A checkpoint of format 1 holds no costs.
-    with np.errstate(invalid="ignore"):
-        costs = {
-            n: np.where(is_costed, arrays[n], 0).sum(2)
-            / np.broadcast_arrays(is_costed, arrays[n])[0].sum(2)
-            for n in COSTS
-        }
+        options = Options.checked(runs, seed, chunk_size, engine)
+        problems = Problems(problem, options.key_words, options.runs, {})
+        refuse_if_traced(problems.first)
+        entries = Entries.of(methods, noise_levels, noise, problems.first, steps)
+        observer = devices.off_any_mesh(Observer.of_metrics(metrics, problems.first))
+        labels, unbound = entries.experiment_labels(), entries.experiments(problems, steps)
+        experiments = bind_all(labels, unbound, observer, record, options)
+        store = Store(experiments, options)
+        settings = describe_sweep(problems, entries, steps, list(metrics or ()), options)
+        old = OldSweep(settings, entries, experiments, options)
+        store.resume(checkpoint, trust_checkpoint, old.stored_runs)
+
+        groups = group_by_program(experiments, store.expected)
+        jobs = plan_jobs(groups, store.lacking, options)
+        run_jobs(jobs, store.lacking, store, progress)
+    shape = len(entries.labels), len(entries.levels)
+    arrays = {name: a.reshape(shape + a.shape[1:]) for name, a in store.totals.arrays.items()}
+    costs = {name: arrays[name] for name in COSTS}
     return SweepResult(
         methods=tuple(entries.labels),
         noise_levels=entries.levels,
-        steps=runner.totals.steps,
+        steps=store.totals.steps,
         values=arrays["value"],
         restart_steps=arrays["restart_steps"],
         status=arrays["status"],
-        settings=settings | runner.chooser.settings(),
-        _find_optimal_value=lambda: problems.optimal_value,
-        metrics={name: arrays[OBSERVED + name] for name in names},
-        **costs,
+        settings=settings | options.chooser.settings(),
+        _find_optimal_value=functools.partial(optimal_value, problems.stacks),
+        metrics={name: arrays[OBSERVED + name] for name in metrics or ()},
+        gradient_calls=_mean_cost(costs, "gradient_calls"),
+        passes=_mean_cost(costs, "passes"),
+        _costs_of_runs={name: cost for name, cost in costs.items() if cost.shape[2] > 1},
     )
+
+
+def _mean_cost(costs: dict[str, np.ndarray], name: str) -> np.ndarray:
+    """Over the runs that have costs, which those from a checkpoint of format 1 do not."""
+    has_cost, cost = np.broadcast_arrays(~np.isnan(costs["gradient_calls"]), costs[name])
+    with np.errstate(invalid="ignore"):
+        return np.where(has_cost, cost, 0).sum(2) / has_cost.sum(2)

@@ -10,6 +10,7 @@ from jaxagd._methods.base import MAX_RESTARTS, NEVER
 
 OBSERVED = "observed "  # before the name of each of the user's arrays
 COSTS = ("gradient_calls", "passes")
+_OF_WHOLE_RUNS = ("status", "diverged_at", "restart_steps")
 
 
 class Outcome(NamedTuple):
@@ -22,9 +23,9 @@ class Outcome(NamedTuple):
 
 
 def check_memory(runs: float, numbers: float, kind: np.dtype) -> None:
-    """`gap` is as large as the values. A run's status and restarts take two records' room."""
+    """`gap` is as large as the values. `_OF_WHOLE_RUNS` take the room of three records."""
     fix = "Use fewer runs or experiments, or record fewer steps."
-    machine.check_memory("The result", runs * (numbers + 4) * kind.itemsize, fix)
+    machine.check_memory("The result", runs * (numbers + 6) * kind.itemsize, fix)
 
 
 class Totals:
@@ -42,33 +43,38 @@ class Totals:
         # Costs get an axis for the runs only once some differ.
         self.arrays |= {name: np.full((count, 1, len(steps)), np.nan) for name in COSTS}
         self.arrays["status"] = np.full((count, runs), -1, np.int8)
+        self.arrays["diverged_at"] = np.full((count, runs), np.nan)
         self.arrays["restart_steps"] = np.full((count, runs, MAX_RESTARTS), NEVER, np.int32)
 
     def add(self, outcome: Outcome) -> None:
         count = self.finished.shape[1]
         runs = np.arange(count) if outcome.runs is None else outcome.runs
-        kept, places = runs < count, self.steps.searchsorted(outcome.steps)
+        kept, records = runs < count, self.steps.searchsorted(outcome.steps)
         experiments, runs = outcome.experiments[:, None], runs[kept]
         for name in self.arrays.keys() & outcome.arrays.keys():
             array, rows = outcome.arrays[name], runs
             array = array if array.shape[1] == 1 or kept.all() else array[:, kept]
-            if name in COSTS and len(runs) and self._stays_shared(name, experiments, places, array):
+            if (
+                name in COSTS
+                and len(runs)
+                and self._stays_shared(name, experiments, records, array)
+            ):
                 array, rows = array[:, :1], runs[:1] * 0
-            if name in ("status", "restart_steps") or len(places) == len(self.steps):
+            if name in _OF_WHOLE_RUNS or len(records) == len(self.steps):
                 self.arrays[name][experiments, rows] = array
             else:
-                self.arrays[name][experiments[..., None], rows[:, None], places] = array
+                self.arrays[name][experiments[..., None], rows[:, None], records] = array
         self.finished[experiments, runs] = True
 
     def _stays_shared(
-        self, name: str, experiments: np.ndarray, places: np.ndarray, new: np.ndarray
+        self, name: str, experiments: np.ndarray, records: np.ndarray, new: np.ndarray
     ) -> bool:
         target = self.arrays[name]
         if target.shape[1] > 1:
             return False
         old = np.where(
             self.finished[experiments].any(-1, keepdims=True),
-            target[experiments, :, places].swapaxes(1, 2),
+            target[experiments, :, records].swapaxes(1, 2),
             new[:, :1],
         )
         if ((old == new) | (np.isnan(old) & np.isnan(new))).all():

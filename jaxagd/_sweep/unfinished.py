@@ -15,6 +15,7 @@ from jaxagd._results import files
 from jaxagd._sweep.plan import Plan
 
 SECONDS_BETWEEN_SAVES = 60.0
+_USER_DEFINED = 2  # as `dtype.isbuiltin` says it
 
 
 class ChunkFile:
@@ -28,7 +29,7 @@ class ChunkFile:
         return time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES
 
     def keep(self, progress: PyTree, rows: PyTree, done: int) -> None:
-        arrays = {f"array_{i}": a for i, a in enumerate(_arrays(progress, rows))}
+        arrays = {f"array_{i}": _storable(a) for i, a in enumerate(_arrays(progress, rows))}
         files.write_npz(self.path, {"done": done, **arrays})
         self._saved_at = time.monotonic()
 
@@ -36,7 +37,8 @@ class ChunkFile:
         """The kept progress and its steps, with `rows` filled in; or the fresh one and 0."""
         with contextlib.suppress(OSError, ValueError, KeyError):
             saved, fresh = files.read_npz(self.path), _arrays(progress, rows)
-            kept, done = [saved[f"array_{i}"] for i in range(len(fresh))], int(saved["done"])
+            kept = [_with_dtype(saved[f"array_{i}"], a.dtype) for i, a in enumerate(fresh)]
+            done = int(saved["done"])
             # A scan takes whole blocks, so it can only resume where one of its own ended.
             fits = plan.blocks is None or done % plan.steps == 0
             if fits and _types(kept) == _types(fresh):
@@ -51,6 +53,16 @@ def _arrays(progress: PyTree, rows: PyTree) -> list[np.ndarray]:
     leaves = map(tree.without_key_type, jax.tree.leaves(progress))
     # A view would keep the buffer from being donated.
     return [*map(np.array, leaves), *jax.tree.leaves(rows)]
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    """A type that is not NumPy's own, such as bfloat16, is stored as raw bytes."""
+    return array.view(f"V{array.itemsize}") if array.dtype.isbuiltin == _USER_DEFINED else array
+
+
+def _with_dtype(saved: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    is_raw = saved.dtype.kind == "V" and saved.dtype.itemsize == dtype.itemsize
+    return saved.view(dtype) if is_raw else saved
 
 
 def _types(arrays: list[np.ndarray]) -> list[tuple]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxagd._core import internals
+from jaxagd._core import xla_options
 from jaxagd._core.devices import cached_by_signature
 from jaxagd._core.tree import PyTree
 from jaxagd._fused.interrupt import Interrupt
@@ -118,14 +118,14 @@ class XlaLoop:
         self._shared: tuple[Any, Any] = None, None
         inputs, self._begin, progress = self.inputs(batch, runs), None, None
         if not plan.is_one_call:
-            options = tuple(internals.QUICK.items())
+            options = tuple(xla_options.QUICK.items())
             self._begin = compiled((*inputs, np.False_), begin, options, self._mesh)
             progress = jax.tree.map(self._by_run, self._begin.out_info)
         self._compile(inputs, progress, plan)
 
     def _compile(self, inputs: tuple, progress: Progress | None, plan: Plan) -> None:
         call = Call(np.int32(0), np.int32(0), np.zeros(plan.slots, np.int32))
-        hot = internals.HOT_LOOP | (internals.ONE_CORE if plan.fills_the_cores else {})
+        hot = xla_options.HOT_LOOP | (xla_options.ONE_CORE if plan.fills_the_cores else {})
         arguments = (*inputs, progress, call)
         self._advance = compiled(arguments, advance, tuple(hot.items()), plan.blocks, self._mesh)
         rows = self._advance.out_info[1]

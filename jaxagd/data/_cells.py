@@ -122,6 +122,13 @@ def labels(name: str, cells: pd.Series, decimal: str | None) -> tuple[np.ndarray
     return each, sorted(map(str, set(each)), key=lambda s: (np.nan_to_num(_number(s, ".")), s))
 
 
+def as_written(cells: pd.Series, each: np.ndarray) -> np.ndarray:
+    """Each cell's label, in the spelling that the file most often has for it."""
+    written = pd.Series(_each(clean, cells))
+    usual = written.groupby(each).agg(lambda spellings: spellings.mode()[0])
+    return usual[each].to_numpy(str)
+
+
 def binary(name: str, each: np.ndarray, found: list[str], positive: Any) -> tuple[np.ndarray, list]:
     """1 for the positive class and 0 for the others, and a note if that was a choice."""
     if positive is not None and _label(positive, ".") not in found:

@@ -112,10 +112,25 @@ def _target(table: Table, name: str, cells: pd.Series, choices: Choices) -> np.n
     if len(found) < 2:
         raise ValueError(f"column {name!r} has only one class, {found[0]!r}. Name another target.")
     if choices.labels and not is_binary:
-        return values if np.isfinite(values).all() else each
+        return values if np.isfinite(values).all() else _cells.as_written(cells, each)
     y, notes = _cells.binary(name, each, found, choices.positive)
     table.notes.extend(notes)
     return y
+
+
+def _complete_rows(table: Table, roles: list[str], values: list) -> np.ndarray:
+    gaps = {}
+    for c in (c for c, role in enumerate(roles) if role in _USED):
+        is_text = _cells.is_text(table.cells[c], values[c])
+        gaps[c] = _cells.holds(table.cells[c], NO_LABEL if is_text else MISSING)
+    rows, worst = ~np.any(list(gaps.values()), 0), max(gaps, key=lambda c: gaps[c].sum())
+    name = repr(table.names[worst]) if table.names[worst] else worst + 1
+    cause = f"Column {name} has the most gaps ({gaps[worst].sum()})"
+    if not rows.any():
+        raise ValueError(f"every row is incomplete. {cause}, so drop it.")
+    if not rows.all():
+        table.notes.append(f"Left out {np.sum(~rows)} incomplete row(s) of {len(rows)}. {cause}.")
+    return rows
 
 
 def split(table: Table, choices: Choices, skip_incomplete: bool) -> Dataset:
@@ -133,13 +148,8 @@ def split(table: Table, choices: Choices, skip_incomplete: bool) -> Dataset:
     table, is_empty = _trimmed(table)
     values = [_cells.numbers(table.cells[c], table.decimal) for c in table.cells]
     roles, rows = _roles(table, is_empty, choices, values), np.ones(len(table.cells), bool)
-    for c in (c for c, role in enumerate(roles) if skip_incomplete and role in _USED):
-        is_text = _cells.is_text(table.cells[c], values[c])
-        rows &= ~_cells.holds(table.cells[c], NO_LABEL if is_text else MISSING)
-    if not rows.any():
-        raise ValueError("every row is incomplete. Drop the column that has the most gaps.")
-    if not rows.all():
-        table.notes.append(f"Left out {np.sum(~rows)} incomplete row(s) of {len(rows)}.")
+    if skip_incomplete:
+        rows = _complete_rows(table, roles, values)
     table, target = table._replace(cells=table.cells[rows]), roles.index("target")
     features: dict[str, np.ndarray] = {}
     for c in (c for c, role in enumerate(roles) if role in ("number", "category")):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
-from jaxagd._core.snapshot import HoldsFunctions, Snapshot
+from jaxagd._core.tracing.snapshot import HoldsFunctions, Snapshot
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import ConvexSet, Geometry
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import tree
+from jaxagd._core.node import Node
 from jaxagd._core.tree import PyTree, Scalar
-from jaxagd._released.hooks import NoiseHooks
 from jaxagd.geometry import Geometry
 
 
@@ -78,7 +78,7 @@ class Facts(NamedTuple):
         return self.variance if self.variance_bound is None else self.variance_bound
 
 
-class Noise(NoiseHooks):
+class Noise(Node):
     """A source of inexact gradients.
 
     Randomness (`draw`) is apart from its use (`gradient`), so that a sweep can draw many steps at
@@ -107,7 +107,7 @@ class Noise(NoiseHooks):
 
     def variance(self, problem: Objective, step: Scalar = 1) -> Scalar | None:
         """E‖η‖² at a step, or None. A model with no other facts may override this alone."""
-        return self._facts_without_hooks(problem, step).variance
+        return self.facts_for(problem, step).variance
 
     def is_exact(self, problem: Objective) -> bool:
         """Whether the gradients are known to have no error. Raises if `problem` does not suit."""

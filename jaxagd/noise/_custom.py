@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
-from jaxagd._core.snapshot import HoldsFunctions, Snapshot
+from jaxagd._core.tracing.snapshot import HoldsFunctions, Snapshot
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import Facts, Noise, Objective
@@ -51,9 +51,9 @@ class Stateful(_FromFunctions):
         key, x, args = _random.key_type(), problem.x0, problem.args
         checks.signature("init", self.init.function(), "key", "x0", args=len(args))
         checks.signature("gradient", self.step.function(), "key", "state", "x", args=len(args))
-        model = dataclasses.replace(self, init=self.init.taken(key, x, *args, lifts_numbers=True))
+        model = dataclasses.replace(self, init=self.init.traced(key, x, *args, lifts_numbers=True))
         state = jax.eval_shape(Stateful.initial_noise_state, model, key, problem)
-        step = self.step.taken(key, state, x, *args, lifts_numbers=True)
+        step = self.step.traced(key, state, x, *args, lifts_numbers=True)
         if not isinstance(result := step.output_shapes(), tuple | list) or len(result) != 2:
             raise TypeError("gradient must return a pair: (gradient, state).")
         return dataclasses.replace(model, step=step)

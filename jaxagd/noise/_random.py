@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxagd._core import tree
-from jaxagd._core.threefry import threefry_p
+from jaxagd._core.threefry import threefry_primitive
 from jaxagd._core.tree import PyTree, Scalar
 
 _SHUFFLE_ROUNDS = 24
@@ -40,7 +40,7 @@ _QUANTILE_FIT = (
 
 @jax.jit
 def _hashed(words: Array, first: Any, second: Any) -> tuple[Array, Array]:
-    return tuple(threefry_p.bind(*tree.varying((words[0], words[1], first, second))))
+    return tuple(threefry_primitive().bind(*tree.varying((words[0], words[1], first, second))))
 
 
 def as_key(words: Any) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.cost import count_rows
-from jaxagd._core.internals import rare_cond
 from jaxagd._core.node import static
+from jaxagd._core.tracing.tally import rare_cond
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import ExactGradient, Facts, Noise, Objective

@@ -12,13 +12,12 @@ from jaxagd._core import checks, tree
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.variance import VarianceEstimate, is_probe
-from jaxagd._released import hooks
-from jaxagd._run.adapter import bound_method, stated_variance
+from jaxagd._run.adapter import stated_variance
 from jaxagd._run.algorithm import Algorithm
+from jaxagd._run.bind import method_of_optimizer
 from jaxagd.geometry._base import Geometry, or_euclidean
 from jaxagd.noise._additive import Gaussian
 from jaxagd.noise._base import Facts, Objective
-from jaxagd.noise._random import as_key
 from jaxagd.optim._follow import followed, unresisted
 from jaxagd.optim._leaves import gradient_like, trained, widened
 
@@ -97,11 +96,9 @@ class _Driver:
         return rate, _Unseen(x, geometry, tree.ratio(1, rate), mu), _Gradients(std)
 
     def bound(self, x: PyTree, count: Array) -> "_Driver":
-        """With the rule that a run would take. There are no runs, so its key is fixed."""
+        """With the rule that a run would take."""
         _, problem, noise = self._parts(x, count)
-        method = bound_method(self.method, problem, noise)
-        method = hooks.for_run(method, problem, lambda: as_key(jnp.zeros(2, jnp.uint32)))
-        return dataclasses.replace(self, method=method)
+        return dataclasses.replace(self, method=method_of_optimizer(self.method, problem, noise))
 
     def setting(self, x: PyTree, count: Array, probe: Probe | None) -> Setting:
         rate, problem, noise = self._parts(x, count)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import Node, static
-from jaxagd._core.snapshot import Snapshot
+from jaxagd._core.tracing.snapshot import Snapshot
 from jaxagd._core.tree import PyTree
 
 
@@ -28,13 +28,13 @@ class Functions(Node):
             return _split(fun(*arguments), has_aux)[0]
 
         gradient = jax.grad(loss) if grad is None else checks.function("grad", grad)
-        snapshot = Snapshot.live(fun).taken(x0, *args)
+        snapshot = Snapshot.live(fun).traced(x0, *args)
         _split(snapshot.output_shapes(), has_aux)
         snapshot = snapshot.beside(gradient)
         # An objective that autodiff refuses can still be swept under noise.oracle.
         tolerated = (ValueError, NotImplementedError, TypeError) if grad is None else ()
         with contextlib.suppress(*tolerated):
-            snapshot = snapshot.taken(x0, *args)
+            snapshot = snapshot.traced(x0, *args)
         if grad is not None:
             checks.same_shapes("grad", snapshot.output_shapes(1), x0)
         return cls(snapshot, has_aux, grad is None)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core.node import Node, static
-from jaxagd._core.snapshot import Snapshot
+from jaxagd._core.tracing.snapshot import Snapshot
 from jaxagd._core.tree import Scalar
 
 # A share of the mean, so that flat rows leave the preconditioner invertible. It was set by hand,
@@ -55,9 +55,9 @@ class FunctionLoss(Loss):
     @classmethod
     def of(cls, function: Callable, kind: np.dtype, target_shape: tuple[int, ...]) -> Loss:
         row = (jax.ShapeDtypeStruct((), kind), jax.ShapeDtypeStruct(target_shape, kind))
-        functions = Snapshot.live(function).taken(*row)
+        functions = Snapshot.live(function).traced(*row)
         check_output(functions.output_shapes())
-        return cls(functions.beside(functools.partial(_slope, function)).taken(*row))
+        return cls(functions.beside(functools.partial(_slope, function)).traced(*row))
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self.functions(prediction, target)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxagd._core import checks, devices, internals, tree
-from jaxagd._core.snapshot import calls_on_other_shapes
+from jaxagd._core import checks, devices, tree
+from jaxagd._core.tracing import jax_internals
+from jaxagd._core.tracing.snapshot import calls_on_other_shapes
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry, has_euclidean_prox, is_plain, or_euclidean
 from jaxagd.noise._sampled import row_count
@@ -126,7 +127,7 @@ class Problem:
         """f*, or None if it is neither given nor known to a built-in problem."""
         if "_found" not in vars(self):
             can_find = has_euclidean_prox(self.geometry)
-            with internals.outside_transformations():  # It may first be read under jit.
+            with jax_internals.outside_transformations():  # It may first be read under jit.
                 self._found = self._find_optimal_value() if can_find else None
         return self._given if self._found is None else self._found
 
@@ -268,7 +269,7 @@ def traced_for_calls(problem: Problem, caller: Callable, *arguments: PyTree) -> 
         return problem
     changed = copy.copy(problem)
     changed._functions = dataclasses.replace(
-        functions, snapshot=functions.snapshot.also_taken(calls)
+        functions, snapshot=functions.snapshot.traced_for(calls)
     )
     return changed
 

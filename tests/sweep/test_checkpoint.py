@@ -14,8 +14,7 @@ from released_program import Scaled
 import jaxagd as ja
 from jaxagd._results import files
 from jaxagd._run import scan
-from jaxagd._sweep import chunks, cpu_plan, plan, unfinished
-from jaxagd._sweep import engine as engine_module
+from jaxagd._sweep import chunks, cpu_plan, plan, unfinished, workers
 
 
 def run(directory, problem=None, methods=None, **changes):
@@ -177,7 +176,7 @@ def test_a_running_chunk_resumes_though_others_have_finished(monkeypatch):
     monkeypatch.setattr(plan, "workers", lambda: 1)
     monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(cpu_plan, "_SHORTEST_CHUNK", 1e-9)
-    monkeypatch.setattr(engine_module, "_CHUNKS_PER_WORKER", 1)
+    monkeypatch.setattr(workers, "_CHUNKS_PER_WORKER", 1)
     starts, call = [], chunks.Chunk._call
 
     def fails_in_the_second_chunk(self, done, length):

@@ -1,0 +1,1 @@
+"""Reading users' functions as traced programs. No other package looks inside a jaxpr."""

@@ -1,0 +1,33 @@
+"""What all the experiments of a study or a sweep share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxagd._core import checks, devices, tree
+from jaxagd._run.keys import seed_words
+from jaxagd._sweep.choice import ENGINES, Chooser
+
+
+class Options(NamedTuple):
+    runs: int
+    key_words: np.ndarray
+    chunk_size: int | None
+    chooser: Chooser
+
+    @classmethod
+    def checked(cls, runs: Any, seed: Any, chunk_size: Any, engine: Any) -> "Options":
+        refuse_if_traced(seed)
+        return cls(
+            checks.count("runs", runs),
+            devices.on_host(seed_words(seed)),
+            None if chunk_size is None else checks.count("chunk_size", chunk_size),
+            Chooser(checks.choice("engine", engine, ENGINES)),
+        )
+
+
+def refuse_if_traced(value: Any) -> None:
+    if tree.is_traced(value):
+        raise TypeError(
+            "A sweep or a study cannot run under jit, vmap or grad. Use simulate there."
+        )

@@ -1,0 +1,108 @@
+"""Running jobs on the threads, devices and processes at hand."""
+
+import contextlib
+import itertools
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxagd._fused.interrupt import Interrupt
+from jaxagd._sweep import plan, processes
+from jaxagd._sweep.chunks import Chunk, Controls
+from jaxagd._sweep.jobs import Job
+from jaxagd._sweep.totals import Outcome
+
+_CHUNKS_PER_WORKER = 4  # in flight
+_JOBS_AT_ONCE = 4  # that compile side by side
+
+
+def outcomes_of(
+    jobs: Iterator[Job],
+    wanted: np.ndarray,
+    advance_bar: Callable[[float], None] = lambda _: None,
+    chunk_file: Callable | None = None,
+    while_waiting: Callable[[], object] = lambda: None,
+) -> Generator[Outcome, None, None]:
+    """If a device runs out of memory, the rest is planned again in chunks of half the size."""
+    lacking, begun, largest = wanted.copy(), list[Job](), math.inf
+
+    def every_job() -> Iterator[Job]:
+        for index in itertools.count():
+            if index == len(begun):
+                if (job := next(jobs, None)) is None:
+                    return
+                begun.append(job)
+            begun[index] = begun[index].no_larger_than(largest)
+            yield begun[index]
+
+    while True:
+        try:
+            chunks = _interleaved(every_job(), lacking.copy())
+            with contextlib.closing(
+                _run_all(chunks, advance_bar, chunk_file, while_waiting)
+            ) as new:
+                for outcome in new:
+                    runs = slice(None) if outcome.runs is None else outcome.runs
+                    lacking[outcome.experiments[:, None], runs] = False
+                    yield outcome
+            return
+        # JAX raises the first on a program's first call, and the second on later ones.
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            largest = max((job.size for job in begun), default=0) // 2
+            # Several processes could not agree to start again.
+            if "RESOURCE_EXHAUSTED" not in str(error) or not largest or jax.process_count() > 1:
+                raise
+
+
+def _interleaved(jobs: Iterator[Job], wanted: np.ndarray) -> Iterator[Chunk]:
+    """A first chunk starts its job's compilation, so those of a few jobs go ahead of the rest."""
+    while True:
+        started = []
+        for job in itertools.islice(jobs, _JOBS_AT_ONCE):
+            started.append(chunks := job.chunks(wanted))
+            yield from itertools.islice(chunks, 1)
+        if not started:
+            return
+        yield from itertools.chain(*started)
+
+
+def _run_all(
+    chunks: Iterator[Chunk], advance_bar: Callable, chunk_file: Any, while_waiting: Callable
+) -> Generator[Outcome, None, None]:
+    """Processes take the chunks in turn. Only a few are in flight, so memory stays bounded."""
+    controls = Controls(advance_bar, Interrupt(), chunk_file)
+    queue = deque[tuple[Chunk, int, Future | None]]()
+    workers, owners = plan.workers(), jax.process_count()
+    in_flight = _CHUNKS_PER_WORKER * processes.from_leader(workers) * owners
+
+    def is_ready() -> bool:
+        # Several processes must all collect at the same points, so they do not look.
+        return owners == 1 and any(f and f.done() for *_, f in itertools.islice(queue, 1))
+
+    def collect() -> list[Outcome]:
+        while_waiting()
+        chunk, owner, future = queue.popleft()
+        own = chunk.outcomes(future.result(), controls.stop) if future else []
+        outcomes = processes.from_process(owner, own)
+        advance_bar(0 if future else chunk.steps_between(0, sys.maxsize))
+        return outcomes
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for index, chunk in enumerate(chunks):
+                owner = index % owners
+                future = pool.submit(chunk.run, controls) if owner == jax.process_index() else None
+                queue.append((chunk, owner, future))
+                while len(queue) >= in_flight or is_ready():
+                    yield from collect()
+            while queue:
+                yield from collect()
+        finally:
+            controls.stop.set()
+            pool.shutdown(cancel_futures=True)
