@@ -63,7 +63,8 @@ def _cauchy(rng, steps):
 
 def _warm_sgd(rng, steps):
     X, y, rate = ROWS[:, 1:], ROWS[:, 0], _log_uniform(rng, 1e-4, 0.05)
-    problem = ja.problems.least_squares(X, y, x0=np.linalg.lstsq(X, y, rcond=None)[0])
+    start = np.linalg.lstsq(X, y, rcond=None)[0]
+    problem = ja.Problem(lambda w, X, y: jnp.mean((X @ w - y) ** 2) / 2, start, args=(X, y))
 
     def step(x, oracle):
         return x - rate * oracle.gradient(x, rows=jax.random.randint(oracle.key, (), 0, len(y)))

@@ -173,7 +173,8 @@ def _grows_exponentially(climbs: Any) -> Any:
     sizes = xp.clip(abs(climbs), kind.tiny, kind.max)
     peaks = np.maximum.accumulate(sizes, -1) if on_host else jax.lax.cummax(sizes, sizes.ndim - 1)
     jumps = xp.diff(xp.log(peaks[..., _PARTS // 2 - 1 :]))
-    is_still_rising = climbs[..., -1] >= peaks[..., -_RECENT_PARTS - 1]
+    recent, peak_before = climbs[..., -_RECENT_PARTS:], peaks[..., -_RECENT_PARTS - 1]
+    is_still_rising = recent.max(-1) > peak_before
     return is_still_rising & (jumps.sum(-1) - jumps.max(-1) > np.log(_SUSTAINED))
 
 

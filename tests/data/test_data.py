@@ -261,3 +261,16 @@ def test_download_is_checked_cached_and_explained(monkeypatch, tmp_path, capsys)
     (tmp_path / "cache" / _eeg.FILE_NAME).unlink()
     with pytest.raises(OSError, match="--data FILE"):
         ja.data.eeg()
+
+
+def test_classes_keep_their_usual_spelling(tmp_path):
+    kinds = ["OAK", "Ash", "Oak", "Éla", "Oak ", "ash", "Ash"]
+    (tmp_path / "t.csv").write_text("size,kind\n" + "".join(f"2.5,{k}\n" for k in kinds), "utf-8")
+    expected = ["Oak", "Ash", "Oak", "Éla", "Oak", "Ash", "Ash"]
+    assert ja.data.read(tmp_path / "t.csv", labels=True).y.tolist() == expected
+
+
+def test_leaving_out_rows_names_the_column_with_the_most_gaps(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,y\n1.5,,2\n,,3\n2.5,,4\n3.5,1.5,5\n4.5,2.5,7\n")
+    notes = ja.data.read(tmp_path / "t.csv", skip_incomplete=True).notes
+    assert "Left out 3 incomplete row(s) of 5. Column 'b' has the most gaps (3)." in notes

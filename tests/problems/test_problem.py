@@ -144,3 +144,12 @@ def test_history_under_debug_nans():
 def test_a_problem_can_be_pickled(name):
     problem = BUILDERS[name](Model(np.array([1.0, 2.0])))
     assert one_step(pickle.loads(pickle.dumps(problem))) == [1, 2]
+
+
+@pytest.mark.parametrize("driver", [ja.solve, ja.simulate])
+def test_an_unknown_cost_is_nan_under_debug_nans_too(driver):
+    problem, noise = ja.Problem(jnp.square, 1.0, smoothness=2), ja.noise.oracle(lambda key, x: x)
+    with jax.debug_nans():
+        result = driver(problem, ja.gd(), noise=noise, steps=1)
+    assert (result.x, np.sum(result.gradient_calls)) == (0.5, 1)
+    assert np.isnan(result.passes).all()

@@ -242,3 +242,10 @@ def test_the_draws_of_one_step_are_independent():
     method = ja.algorithm(lambda x, _: (x, jnp.stack([x] * 3)), step, answer=lambda s: s[0])
     run = ja.stepper(ja.Problem(jnp.sum, jnp.zeros(2000)), method, noise=ja.noise.gaussian(1.0))
     assert_allclose(np.cov(run.step(run.init())[0].own[1]), np.eye(3), atol=0.12)
+
+
+def test_multisteps_passes_the_loss_on():
+    """On |x|²/2 a Polyak step halves x, and every third step is taken."""
+    problem = ja.Problem(lambda x: x @ x / 2, np.ones(2))
+    method = ja.from_optax(optax.MultiSteps(optax.polyak_sgd(), 3))
+    assert_allclose(ja.solve(problem, method, steps=9).x, 1 / 8)

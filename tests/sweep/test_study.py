@@ -1,6 +1,7 @@
 """Studies against single runs and closed forms, and what they refuse."""
 
 import concurrent.futures
+import itertools
 import subprocess
 import sys
 
@@ -18,6 +19,7 @@ from jaxagd._sweep import chunks
 
 X, Y = regression(0)
 SQUARES = ja.problems.least_squares(X, Y)
+LONG_DELAY = ja.noise.delayed(2 * 10**9)
 AXES = {"rate": [0.01, 0.1], "centre": [1.0, 2.0], "std": [0.1, 0.3], "steps": [5, 12]}
 
 
@@ -204,3 +206,49 @@ def test_a_rate_that_diverges_now_and_then_does_not_win_by_luck():
     assert ja.tune(risky, axes, "rate", runs=100).data.rate == 0.3
     with pytest.warns(UserWarning, match="edge"):
         assert ja.tune(risky, axes, "rate", statistic="median", runs=100).data.rate == 0.9
+
+
+def test_tune_keeps_a_setting_that_is_worse_in_most_runs_but_better_in_the_mean():
+    def clipped(clip):
+        def step(x, oracle):
+            return jnp.minimum(100.0 * (jax.random.uniform(oracle.key) < 0.05), clip) + 1 / clip
+
+        method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+        return ja.Experiment(ja.Problem(jnp.square, 1.0, optimal_value=0), method, steps=1)
+
+    assert (
+        ja.tune(clipped, {"clip": [0.1, 2, 100, 200, 300, 400]}, "clip", runs=200).data["clip"] == 2
+    )
+
+
+@pytest.mark.parametrize("engine", ["fused", "xla"])
+def test_both_halves_of_tune_run_on_the_same_programs(engine):
+    def odd(rate):
+        return ja.Experiment(ja.problems.cycle(7), ja.from_optax(optax.sgd(rate)), noise, 7)
+
+    noise, axes = ja.noise.gaussian(0.1), {"rate": [0.01, 0.3, 3.0]}
+    ja.study(odd, axes, runs=4, engine=engine)
+    with compilations() as events:
+        assert ja.tune(odd, axes, "rate", runs=7, engine=engine).data.rate == 0.3
+    assert events == []
+
+
+def hoarding():
+    return ja.algorithm(lambda x, _: jnp.zeros((10**7, 10**7)), lambda s, _: s, answer=jnp.sum)
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("may never end", lambda: ja.study(setup, {"rate": itertools.count()})),
+        ("may never end", lambda: ja.grid(ja.agd_plus, restarts=itertools.repeat(1))),
+        ("memory", lambda: ja.solve(SQUARES, hoarding())),
+        ("memory", lambda: ja.study(lambda: ja.Experiment(SQUARES, hoarding()), {})),
+        ("memory", lambda: ja.simulate(ja.problems.cycle(10**4), ja.gd(), noise=LONG_DELAY)),
+        ("from 1 to 5", lambda: ja.study(setup, {}, record=range(1, 2 * 10**9))),
+        ("memory", lambda: ja.sweep(SQUARES, {"": ja.gd()}, steps=2e9, record=range(1, 2 * 10**9))),
+    ],
+)
+def test_what_cannot_fit_is_refused_before_it_is_built(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()

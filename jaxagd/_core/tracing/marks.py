@@ -32,6 +32,13 @@ def mark_of(eqn: Any) -> Mark | None:
     return eqn.params["mark"] if eqn.primitive.name == _NAME else None
 
 
+def is_forward_mode(mark: Mark | None, following: Mark | None) -> bool:
+    """Whether the marks of two equations in a row are those of one call and its derivative."""
+    if mark is None or following is None or mark.is_tangent:
+        return False
+    return following.is_tangent and following.price == mark.price
+
+
 def marked(value: PyTree, mark: Mark, times: Any = None) -> PyTree:
     leaves, structure = jax.tree.flatten(value)
     times = np.int32(1) if times is None else lax.stop_gradient(times)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxagd._core import branch, tree
 from jaxagd._core.tracing import jax_internals, jaxprs
-from jaxagd._core.tracing.marks import Amounts, Mark, mark_of, marked, unknown
+from jaxagd._core.tracing.marks import Amounts, Mark, is_forward_mode, mark_of, marked, unknown
 from jaxagd._core.tracing.program import Program
 from jaxagd._core.tree import PyTree
 
@@ -57,18 +57,19 @@ def charged_if(flag: Array, function: Callable[[], PyTree]) -> PyTree:
 
 
 def _weighted(jaxpr: Any, arguments: Sequence, weight: Array) -> list:
-    times = None  # of the last equation, if that was a mark
+    last: Mark | None = None
+    times = None  # of that mark
 
     def body(inner: Any, *arguments: Array) -> tuple:
         return _weighted(inner, arguments, weight), None
 
     def apply(eqn: Any, arguments: list) -> list:
-        nonlocal times
-        if mark := mark_of(eqn):
-            if times is None or not mark.is_tangent:  # Nothing may come between such a pair.
+        nonlocal last, times
+        before, last = last, mark_of(eqn)
+        if last:
+            if not is_forward_mode(before, last):  # Nothing may come between such a pair.
                 times = arguments[0] * tree.like(weight, arguments[0])
             return jax_internals.bind(eqn, [times, *arguments[1:]])
-        times = None
         if _tally_of_call(eqn) == Tally() or not jaxprs.can_rebuild(eqn):
             return jax_internals.bind(eqn, arguments)
         bodies = [functools.partial(body, inner) for inner in jaxprs.subjaxprs(eqn)]
@@ -105,7 +106,7 @@ def _tallies_of_equations(jaxpr: Any) -> Iterator[Tally]:
     for eqn, (mark, following) in zip(jaxpr.eqns, itertools.pairwise(marks), strict=True):
         if mark is None:
             yield _tally_of_call(eqn)
-        elif following and following.is_tangent:  # Forward mode gives a call with its products.
+        elif is_forward_mode(mark, following):  # The call comes free with its products.
             yield Tally()
         elif mark.derivatives > 1:  # A value's mark is not on the path of its Hessian's products.
             yield Tally(unknown(mark.price))
