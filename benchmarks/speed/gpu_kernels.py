@@ -14,6 +14,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import jax
+import numpy as np
 
 from benchmarks.common import ARGUMENTS, TINY, markdown, publish
 from benchmarks.speed import by_hand, cycle, launches
@@ -65,8 +66,9 @@ def loops_of(work) -> list[cuda_loop.CudaLoop]:
         loops.append(loop)
         return loop, plan
 
-    def plan_and_stop(jobs, *_):
-        list(jobs)
+    def plan_and_stop(jobs, wanted, *_):
+        for job in jobs:
+            list(job.chunks(np.zeros_like(wanted)))
         raise InterruptedError
 
     with (

@@ -8,13 +8,13 @@ import numpy as np
 from jaxagd._core import checks
 from jaxagd._results import labelled, statistics, tuning
 from jaxagd._results.compare import NUMBERS, Comparison, compared
-from jaxagd._results.runs import Runs, costs_of_runs, grids, index_of
+from jaxagd._results.runs import SweepArrays, costs_of_runs, grids, index_of
 
-R = TypeVar("R", bound=Runs)
+R = TypeVar("R", bound=SweepArrays)
 _METRIC = "metric"
 
 
-def _data_and_variable(runs: Runs, name: str | None, argument: str) -> tuple[Any, str]:
+def _data_and_variable(runs: SweepArrays, name: str | None, argument: str) -> tuple[Any, str]:
     """The data of the study, and the name of the quantity in it. A metric may have any name."""
     from jaxagd._results.dataset import study_data
 
@@ -25,7 +25,7 @@ def _data_and_variable(runs: Runs, name: str | None, argument: str) -> tuple[Any
 
 
 def compare(
-    runs: Runs, first: str, second: str, y: str | None, maximize: bool | None
+    runs: SweepArrays, first: str, second: str, y: str | None, maximize: bool | None
 ) -> Comparison:
     pair = [index_of(runs, first), index_of(runs, second)]
     data, variable = _data_and_variable(runs, y, "y")
@@ -60,7 +60,7 @@ def best(runs: R, by: str | None, maximize: bool) -> R:
     return _held_out(runs, np.array(winners), tuple(candidates), chosen)
 
 
-def _warn_at_edges(runs: Runs, family: str, chosen: list[dict]) -> None:
+def _warn_at_edges(runs: SweepArrays, family: str, chosen: list[dict]) -> None:
     for keyword in chosen[0]:
         tried = [setting[keyword] for setting in grids(runs)[family].values()]
         edges = [

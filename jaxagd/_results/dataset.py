@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxagd._results import files
-from jaxagd._results.runs import Runs, costs_of_runs, diverged, grids
+from jaxagd._results.runs import SweepArrays, costs_of_runs, diverged, grids
 
 FORMAT_VERSION = 1
 _VERSION = "jaxagd_format_version"
@@ -46,7 +46,7 @@ def dataset(
     return data
 
 
-def study_data(runs: Runs, metrics: Mapping[str, np.ndarray]) -> xr.Dataset:
+def study_data(runs: SweepArrays, metrics: Mapping[str, np.ndarray]) -> xr.Dataset:
     """A sweep as the data of a `Study`, with these further variables."""
     recorded = {name: costs_of_runs(runs, name) for name in _COSTS}
     recorded |= {"value": runs.values, "gap": runs.gap, **metrics}
@@ -55,7 +55,7 @@ def study_data(runs: Runs, metrics: Mapping[str, np.ndarray]) -> xr.Dataset:
     return dataset(axes, runs.steps, recorded, diverged(runs), knows_optimum, runs.settings)
 
 
-def of_sweep(runs: Runs) -> xr.Dataset:
+def of_sweep(runs: SweepArrays) -> xr.Dataset:
     data = study_data(runs, {})
     if families := grids(runs):
         family_of = {label: family for family, members in families.items() for label in members}
@@ -73,7 +73,7 @@ def of_sweep(runs: Runs) -> xr.Dataset:
     return data
 
 
-def frame_of_sweep(runs: Runs) -> pd.DataFrame:
+def frame_of_sweep(runs: SweepArrays) -> pd.DataFrame:
     data = of_sweep(runs)
     dims, names = list(data["value"].dims), list(data.data_vars)
     settings = [name for name in data.coords if name not in dims]

@@ -14,7 +14,7 @@ from jaxagd._core import checks
 from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._results import as_study, files
 from jaxagd._results.compare import Comparison
-from jaxagd._results.runs import Runs, has_problem_per_run
+from jaxagd._results.runs import SweepArrays, has_problem_per_run
 from jaxagd._results.study import Study
 from jaxagd._results.summary import Summary, summarise
 
@@ -27,7 +27,7 @@ FORMAT_VERSION = 3  # It has an optimal value for each run. Other sweeps are wri
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SweepResult(Runs):
+class SweepResult(SweepArrays):
     """The outcome of `sweep`, in NumPy arrays.
 
     Attributes:

@@ -13,7 +13,7 @@ from jaxagd._run.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Runs:
+class SweepArrays:
     methods: tuple[str, ...]
     noise_levels: tuple[float, ...]
     steps: np.ndarray
@@ -52,7 +52,7 @@ class Runs:
         return self.values - optimum
 
 
-def costs_of_runs(runs: Runs, name: str) -> np.ndarray:
+def costs_of_runs(runs: SweepArrays, name: str) -> np.ndarray:
     """It broadcasts to [method, level, run, record]. Earlier releases kept only the mean."""
     own = runs._costs_of_runs.get(name)
     if own is None or own.shape != runs.values.shape:  # A user may have cut the values.
@@ -60,16 +60,16 @@ def costs_of_runs(runs: Runs, name: str) -> np.ndarray:
     return own
 
 
-def has_problem_per_run(runs: Runs) -> bool:
+def has_problem_per_run(runs: SweepArrays) -> bool:
     return runs.settings.get("problem_per_run", False)
 
 
-def is_gap(runs: Runs, name: str | None) -> bool:
+def is_gap(runs: SweepArrays, name: str | None) -> bool:
     return name in (None, "gap") and name not in runs.metrics
 
 
 def recorded(
-    runs: Runs, name: str | None, maximize: bool = False, argument: str = "y"
+    runs: SweepArrays, name: str | None, maximize: bool = False, argument: str = "y"
 ) -> np.ndarray:
     """The gap, the value or a metric, [method, level, run, record]. NaN counts as the worst."""
     checks.choice(argument, name, dict.fromkeys([None, "gap", "value", *runs.metrics]))
@@ -80,34 +80,34 @@ def recorded(
     return np.where(np.isfinite(values), values, statistics.worst(maximize))
 
 
-def finals(runs: Runs, name: str | None, maximize: bool, argument: str = "y") -> np.ndarray:
+def finals(runs: SweepArrays, name: str | None, maximize: bool, argument: str = "y") -> np.ndarray:
     """At the last record. A diverged run may still have a finite metric, which must not win."""
     last = recorded(runs, name, maximize, argument)[..., -1].astype(float)
     is_masked = diverged(runs) & (maximize or name in runs.metrics)
     return np.where(is_masked, statistics.worst(maximize), last)
 
 
-def title_of(runs: Runs, name: str | None) -> str:
+def title_of(runs: SweepArrays, name: str | None) -> str:
     if is_gap(runs, name):
         return f"f − {'lowest f seen' if runs.optimal_value is None else 'f*'}"
     return name if name in runs.metrics else "f"
 
 
-def diverged(runs: Runs) -> np.ndarray:
+def diverged(runs: SweepArrays) -> np.ndarray:
     return runs.status == Status.DIVERGED
 
 
-def gap_floor(runs: Runs) -> float:
+def gap_floor(runs: SweepArrays) -> float:
     size = 0 if runs.optimal_value is None else np.abs(runs.optimal_value).max()
     return float(statistics.rounding_floor(size, runs.values, runs.gap))
 
 
-def grids(runs: Runs) -> dict[str, dict[str, dict[str, Any]]]:
+def grids(runs: SweepArrays) -> dict[str, dict[str, dict[str, Any]]]:
     """For each family, the setting of each of its labels."""
     return runs.settings.get("grids", {})
 
 
-def index_of(runs: Runs, label: str) -> int:
+def index_of(runs: SweepArrays, label: str) -> int:
     if label in runs.methods:
         return runs.methods.index(label)
     if label in grids(runs):

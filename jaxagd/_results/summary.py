@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxagd._results import files
-from jaxagd._results.runs import Runs, diverged, finals, is_gap
+from jaxagd._results.runs import SweepArrays, diverged, finals, is_gap
 from jaxagd._results.statistics import median_and_band
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def _median_of_survivors(values: np.ndarray) -> float:
     return float(np.median(finite)) if 2 * len(finite) > len(values) else np.nan
 
 
-def summarise(result: Runs, y: str | None, maximize: bool) -> Summary:
+def summarise(result: SweepArrays, y: str | None, maximize: bool) -> Summary:
     rows, last = [], finals(result, y, maximize)
     for m, l in np.ndindex(result.status.shape[:2]):  # noqa: E741
         final = last[m, l]

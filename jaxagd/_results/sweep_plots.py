@@ -10,7 +10,7 @@ from jaxagd._core import checks
 from jaxagd._results import lines
 from jaxagd._results.lines import COSTS, Line, Panel, Scale
 from jaxagd._results.runs import (
-    Runs,
+    SweepArrays,
     costs_of_runs,
     diverged,
     finals,
@@ -24,7 +24,13 @@ from jaxagd._results.summary import printable
 
 
 def figure(
-    runs: Runs, bounds: Mapping, x: str, y: str | None, yscale: Any, maximize: bool, managed: bool
+    runs: SweepArrays,
+    bounds: Mapping,
+    x: str,
+    y: str | None,
+    yscale: Any,
+    maximize: bool,
+    managed: bool,
 ) -> Figure:
     tried = {
         label: (family, setting)
@@ -55,14 +61,18 @@ def figure(
 
 
 def scale_of(
-    runs: Runs, caption: str, y: str | None = None, yscale: Any = None, maximize: bool = False
+    runs: SweepArrays,
+    caption: str,
+    y: str | None = None,
+    yscale: Any = None,
+    maximize: bool = False,
 ) -> Scale:
     values, label = recorded(runs, y, maximize), f"{caption}\n{printable(title_of(runs, y))}"
     return Scale.of(label, values, yscale, maximize, gap_floor(runs) if is_gap(runs, y) else None)
 
 
 def curves(
-    runs: Runs,
+    runs: SweepArrays,
     methods: Sequence[str],
     scale: Scale,
     x: str = "step",
@@ -97,7 +107,7 @@ def curves(
     ]
 
 
-def _level_title(runs: Runs, level: int, name: str = "noise level") -> str:
+def _level_title(runs: SweepArrays, level: int, name: str = "noise level") -> str:
     """Empty for a single level that no method's noise depends on."""
     settings = runs.settings
     is_unused = settings.get("noise_of_methods") or settings.get("noise_is_fixed")
@@ -106,7 +116,9 @@ def _level_title(runs: Runs, level: int, name: str = "noise level") -> str:
     )
 
 
-def _against(runs: Runs, keyword: str, tried: dict, results: np.ndarray, scale: Scale) -> list:
+def _against(
+    runs: SweepArrays, keyword: str, tried: dict, results: np.ndarray, scale: Scale
+) -> list:
     def line(x: Any, *cells: Any) -> Line:
         return Line(x, results[cells].T, diverged(runs)[cells].T)
 

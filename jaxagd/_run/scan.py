@@ -91,10 +91,10 @@ def run_block(
     steps = done + 1 + jnp.arange(length, dtype=jnp.int32)
     samples = kernel.source.draw_block(key, done, length)
 
-    def scan(samples: tuple, most_unrolled: int, fenced: bool) -> tuple:
+    def scan(samples: tuple, most_unrolled: int, with_barriers: bool) -> tuple:
         def step(state: RunState, inputs: tuple) -> tuple[RunState, tuple]:
             state = kernel.step(state, inputs[0], inputs[1], key)[0]
-            state = jax.tree.map(_fence, state) if fenced else state
+            state = jax.tree.map(_barrier, state) if with_barriers else state
             answer, rest = observer.view(kernel, state)
             return state, ((_packed(answer)[0], rest), state.cost)
 
@@ -105,14 +105,16 @@ def run_block(
     def unrolled() -> tuple:
         """Shares a loop's bookkeeping launches among steps. A CPU has none to save.
 
-        Fences save more, except beside a probe (counted by benchmarks/speed/launches.py).
+        Barriers save more, except beside a probe (counted by benchmarks/speed/launches.py).
         """
         if state.variance is None:
-            return scan(samples, _MOST_UNROLLED, fenced=True)
+            return scan(samples, _MOST_UNROLLED, with_barriers=True)
         probes = jax.vmap(kernel.source.draw_probe, (None, 0))(key, steps)
-        return scan((*samples, probes), _MOST_UNROLLED_WITH_PROBES, fenced=False)
+        return scan((*samples, probes), _MOST_UNROLLED_WITH_PROBES, with_barriers=False)
 
-    return lax.platform_dependent(cpu=lambda: scan(samples, 1, fenced=False), default=unrolled)
+    return lax.platform_dependent(
+        cpu=lambda: scan(samples, 1, with_barriers=False), default=unrolled
+    )
 
 
 def _packed(answer: PyTree) -> tuple[PyTree, Callable]:
@@ -133,7 +135,7 @@ def read_step(kernel: Kernel, observer: Observer, stack: tuple, offset: Array) -
     return _read((kernel, observer), view), cost
 
 
-def _fence(leaf: Array) -> Array:
+def _barrier(leaf: Array) -> Array:
     """Keeps XLA from computing an array again in each unrolled step that follows from it."""
     return lax.optimization_barrier(leaf) if leaf.ndim else leaf
 

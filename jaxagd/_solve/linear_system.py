@@ -35,7 +35,7 @@ def direct(matvec: LinearMap, rhs: Array) -> Array:
     # With a unit diagonal, only dependence makes a singular value small, and units do not.
     diagonal = jnp.abs(jnp.diag(matrix))
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    left, values, right = jnp.linalg.svd(scale[:, None] * matrix * scale)
+    left, values, right = jnp.linalg.svd(scale[:, None] * matrix * scale[None])
     inverses = jnp.where(values > 4 * _eps(rhs) * values[0], tree.ratio(1, values), 0)
 
     def solve(vector: Array) -> Array:

@@ -29,7 +29,7 @@ _REFRESH_GROWTH, _REFRESH_DELAY = 1.6, 2
 _NEVER = jnp.iinfo(jnp.int32).max
 
 
-class Loop(NamedTuple):
+class Carry(NamedTuple):
     state: RunState
     preconditioner: Preconditioner | None
     next_refresh: Array
@@ -43,7 +43,7 @@ class Loop(NamedTuple):
     earlier_values: Array | None  # under noise, at `divergence.checked_steps`
 
 
-def begin(kernel: Kernel, key: Array, history_length: int, preconditioned: bool) -> Loop:
+def begin(kernel: Kernel, key: Array, history_length: int, preconditioned: bool) -> Carry:
     problem, zero, preconditioner, refresh = kernel.problem, jnp.int32(0), None, _NEVER
     x0 = problem.x0
     if preconditioned and has_fixed_curvature(problem):
@@ -60,7 +60,7 @@ def begin(kernel: Kernel, key: Array, history_length: int, preconditioned: bool)
     if kernel.noise is not None or is_noise_unknown(kernel):
         earlier = jnp.full(_checked_steps(kernel).shape, jnp.inf, tree.dtype(x0))
     rounding = tree.cast_numbers(problem.rounding_of_gradient(), tree.dtype(x0))
-    loop = Loop(
+    loop = Carry(
         state,
         preconditioner,
         jnp.int32(refresh),
@@ -90,13 +90,13 @@ def _inner(kernel: Kernel, preconditioner: Preconditioner | None) -> Kernel:
 
 
 def _run_until(
-    last_step: Scalar, kernel: Kernel, key: Array, loop: Loop, tol: Array | None = None
-) -> Loop:
+    last_step: Scalar, kernel: Kernel, key: Array, loop: Carry, tol: Array | None = None
+) -> Carry:
     """With `tol`, it stops at the first query that meets it."""
     inner = _inner(kernel, loop.preconditioner)
     problem, is_secant = inner.problem, isinstance(loop.state.step_size, SecantState)
 
-    def advance(old: Loop) -> Loop:
+    def advance(old: Carry) -> Carry:
         step = old.steps + 1
         state, (x, gradient) = inner.step(old.state, step, inner.source.draw(key, step), key)
         # 0·v is NaN exactly where v is not finite, and the sum cannot overflow.
@@ -125,20 +125,20 @@ def _run_until(
         method = tree.where(is_finite, new.state.method, old.state.method)
         return new._replace(state=state._replace(method=method), preconditioner=None)
 
-    def is_unfinished(now: Loop) -> Array:
+    def is_unfinished(now: Carry) -> Array:
         return now.is_finite & ~now.converged & (now.steps < last_step)
 
     end = lax.while_loop(is_unfinished, advance, loop._replace(preconditioner=None))
     return end._replace(preconditioner=loop.preconditioner)
 
 
-def run(kernel: Kernel, key: Array, tol: Array | None, loop: Loop) -> Loop:
+def run(kernel: Kernel, key: Array, tol: Array | None, loop: Carry) -> Carry:
     if tol is None and loop.preconditioner is None:
         return _run_until(kernel.horizon, kernel, key, loop)
     refreshes = loop.preconditioner is not None and not has_fixed_curvature(kernel.problem)
     checks_queries = isinstance(loop.state.step_size, SecantState)
 
-    def to_next_check(old: Loop) -> Loop:
+    def to_next_check(old: Carry) -> Carry:
         if refreshes:
             # Under vmap a finished run still passes through here, and must ask for nothing.
             old = _refreshed(kernel, key, old, is_unfinished(old) & (old.steps >= old.next_refresh))
@@ -153,23 +153,23 @@ def run(kernel: Kernel, key: Array, tol: Array | None, loop: Loop) -> Loop:
         last_step = old.steps + jnp.minimum(interval, last_step - old.steps)
         return _checked(kernel, _run_until(last_step, kernel, key, old), tol)
 
-    def is_unfinished(now: Loop) -> Array:
+    def is_unfinished(now: Carry) -> Array:
         return now.is_finite & ~now.converged & (now.steps < kernel.horizon)
 
     return lax.while_loop(is_unfinished, to_next_check, tree.varying(loop, tol))
 
 
-def _with_answer(loop: Loop, y: PyTree) -> Loop:
+def _with_answer(loop: Carry, y: PyTree) -> Carry:
     return loop._replace(state=loop.state._replace(method=loop.state.method._replace(y=y)))
 
 
-def _vouched_for(kernel: Kernel, loop: Loop) -> Loop:
+def _vouched_for(kernel: Kernel, loop: Carry) -> Carry:
     inner, y = _inner(kernel, loop.preconditioner), loop.state.method.y
     safe = loop.state.step_size.vouched_for(y, inner.value(y))[0]
     return _with_answer(loop, tree.where(loop.converged, y, safe))
 
 
-def _stopped_at_query(kernel: Kernel, loop: Loop, tol: Array) -> Loop:
+def _stopped_at_query(kernel: Kernel, loop: Carry, tol: Array) -> Carry:
     """With no constraint or penalty, a query is as good an answer as any, and costs no check."""
     assert loop.preconditioner is not None
     query = loop.state.step_size.accepted
@@ -179,7 +179,7 @@ def _stopped_at_query(kernel: Kernel, loop: Loop, tol: Array) -> Loop:
     return _with_answer(loop._replace(converged=converged), y)
 
 
-def _refreshed(kernel: Kernel, key: Array, old: Loop, is_due: Array) -> Loop:
+def _refreshed(kernel: Kernel, key: Array, old: Carry, is_due: Array) -> Carry:
     def refresh() -> tuple:
         x = tree.where(old.steps == 0, kernel.problem.x0, answer(kernel, old))
         preconditioner = preconditioner_at(kernel.problem, x)
@@ -193,13 +193,13 @@ def _refreshed(kernel: Kernel, key: Array, old: Loop, is_due: Array) -> Loop:
     return old._replace(state=state, preconditioner=preconditioner, next_refresh=later)
 
 
-def _checked(kernel: Kernel, loop: Loop, tol: Array) -> Loop:
+def _checked(kernel: Kernel, loop: Carry, tol: Array) -> Carry:
     x = answer(kernel, loop)
     converged = _residual(kernel, loop, x, kernel.problem.gradient(x)) <= tol
     return loop._replace(checks=loop.checks + 1 + _needs_final_prox(kernel), converged=converged)
 
 
-def _residual(kernel: Kernel, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
+def _residual(kernel: Kernel, loop: Carry, x: PyTree, gradient: PyTree) -> Array:
     """What `tol` is compared with."""
     problem = kernel.problem
     bound = gap_bound(problem, loop, x, gradient)
@@ -207,14 +207,14 @@ def _residual(kernel: Kernel, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
     return jnp.where(jnp.isfinite(bound), bound, mapping)
 
 
-def gap_bound(problem: Problem, loop: Loop, x: PyTree, gradient: PyTree) -> Array:
+def gap_bound(problem: Problem, loop: Carry, x: PyTree, gradient: PyTree) -> Array:
     bound = certificate(problem, x, gradient, loop.rounding and loop.rounding.at(x))
     if loop.preconditioner is None:
         return bound
     return jnp.fmin(bound, loop.preconditioner.gap_bound(problem, x))
 
 
-def plain_step_size(kernel: Kernel, loop: Loop) -> Array:
+def plain_step_size(kernel: Kernel, loop: Carry) -> Array:
     """A step size that suits the problem's own coordinates."""
     inner = _inner(kernel, loop.preconditioner)
     size: Any = inner.algorithm.step_size(loop.state, inner.oracle(None))
@@ -228,7 +228,7 @@ def _needs_final_prox(kernel: Kernel) -> bool:
     return averaged and kernel.problem.geometry.has_penalty and kernel.noise is None
 
 
-def answer(kernel: Kernel, loop: Loop) -> PyTree:
+def answer(kernel: Kernel, loop: Carry) -> PyTree:
     """The method's answer, cleared of what averaging leaves behind."""
     problem, y = kernel.problem, kernel.answer(loop.state)
     geometry = problem.geometry

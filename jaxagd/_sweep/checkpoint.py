@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxagd._core import tree
 from jaxagd._results import files
+from jaxagd._run.status import Status
 from jaxagd._sweep import differences, identity, processes, replay
 from jaxagd._sweep.bound import Experiments
-from jaxagd._sweep.chunks import Part
+from jaxagd._sweep.chunks import Section
 from jaxagd._sweep.identity import Identity
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.replay import OTHER_HARDWARE, ROUNDING, Stored
@@ -53,8 +54,10 @@ class Checkpoint:
             if index is not None:
                 what = "the results of its methods, noise or objective, when replayed"
                 raise self.difference(what, index)
-        for each in stored:
+        # Runs of this release come last, so that they replace any that were computed again.
+        for each in sorted(stored, key=lambda each: "diverged_at" in each.outcome.arrays):
             totals.add(each.outcome)
+        self._discard_old_verdicts(totals)
         for index in {each.experiment for each in stored if each.is_revised}:
             if not totals.finished[index].all():
                 warnings.warn(
@@ -64,6 +67,15 @@ class Checkpoint:
                     stacklevel=2,
                 )
         processes.on_leader(lambda: self._describe(entries, accepted))
+
+    def _discard_old_verdicts(self, totals: Totals) -> None:
+        """Earlier releases took stable runs under unknown noise for diverged ones."""
+        arrays = totals.arrays
+        is_old = (arrays["status"] == Status.DIVERGED) & np.isnan(arrays["diverged_at"])
+        for index in np.flatnonzero(is_old.any(1)):
+            if self._experiments.bound[int(index)][0].record.noise_is_unknown:
+                has_overflowed = np.isinf(arrays["value"][index]).any(-1)
+                totals.finished[index] &= ~is_old[index] | has_overflowed
 
     def _read(self) -> tuple[dict, dict[str, dict], list[dict]]:
         """The manifest, the entry of each identity, and the chunks of this study's labels."""
@@ -174,7 +186,7 @@ class Checkpoint:
     def has_unfinished_chunks(self) -> bool:
         return processes.on_leader(lambda: any(self.directory.glob("unfinished-*.npz")))
 
-    def chunk_file(self, parts: list[Part]) -> ChunkFile:
+    def chunk_file(self, parts: list[Section]) -> ChunkFile:
         path, last = self._path("unfinished", parts), parts[-1]
         self._unfinished[last.experiments[0], *_listed(last.runs)[:1]] = path
         return ChunkFile(path)

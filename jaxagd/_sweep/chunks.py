@@ -22,7 +22,7 @@ from jaxagd._sweep.totals import OBSERVED, Outcome
 from jaxagd._sweep.unfinished import ChunkFile
 
 
-class Part(NamedTuple):
+class Section(NamedTuple):
     """Some runs of some experiments with one horizon, and where they lie in a chunk."""
 
     experiments: list[int]
@@ -35,7 +35,7 @@ class Part(NamedTuple):
 class Controls(NamedTuple):
     advance_bar: Callable[[float], None]
     stop: Interrupt
-    chunk_file: Callable[[list[Part]], ChunkFile] | None
+    chunk_file: Callable[[list[Section]], ChunkFile] | None
 
 
 class Finished(NamedTuple):
@@ -49,7 +49,7 @@ class Finished(NamedTuple):
 class Chunk:
     """It runs on any thread. All else is done on the caller's, where user code may be traced."""
 
-    parts: list[Part]
+    parts: list[Section]
     shape: tuple[int, int]  # its runs and experiments, with any padding
     inputs: Any
     loop: loops.Loop
@@ -126,13 +126,13 @@ class Chunk:
             limits = jax.device_get(self.loop.limits(self.inputs, progress, stop))
         return [self._outcome(part, (readings, costs, limits, restarts)) for part in self.parts]
 
-    def _needs_limits(self, part: Part, values: np.ndarray, limits: divergence.Limits) -> bool:
+    def _needs_limits(self, part: Section, values: np.ndarray, limits: divergence.Limits) -> bool:
         if part.record.noise_is_unknown:
             return False
         values = values[part.slices][..., _as_slice(self._steps.searchsorted(part.record.steps))]
         return divergence.needs_limits(values, limits.start[part.slices])
 
-    def _outcome(self, part: Part, results: tuple) -> Outcome:
+    def _outcome(self, part: Section, results: tuple) -> Outcome:
         results = jax.tree.map(lambda a: a[part.slices].swapaxes(0, 1), results)
         readings, costs, limits, restarts = results
         record, read = part.record, self._steps.searchsorted(part.record.steps)

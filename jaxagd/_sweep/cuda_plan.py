@@ -44,12 +44,12 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CudaLoop, plan.Pla
     programs = fused.Programs(bound, demand, slots)
     design = cuda_loop.design(programs.advance, programs.all_axes, workload)
     # A launch holds the state twice, and the host holds all the records.
-    own_bytes = 2 * programs.state_bytes + row_bytes * (slots + len(record))
-    own_bytes += demand.own_bytes // workload.counts[1] + design.scratch_bytes // instances
+    per_run_bytes = 2 * programs.state_bytes + row_bytes * (slots + len(record))
+    per_run_bytes += demand.per_run_bytes // workload.counts[1] + design.scratch_bytes // instances
     step_seconds = design.schedule.cycles / math.prod(turns) / _CYCLES_A_SECOND
     # If even a single step is too long for a launch, fewer waves of teams make it shorter.
     share = max(_LATER_LAUNCHES / step_seconds, 1 / design.schedule.waves)
-    most = min(most, memory / own_bytes, instances * share)
+    most = min(most, memory / per_run_bytes, instances * share)
 
     workload, runs, devices = workload_of(most)
     design = cuda_loop.design(programs.advance, programs.all_axes, workload)

@@ -12,7 +12,7 @@ from jaxagd._core import tree
 from jaxagd._core.tracing import lifting
 from jaxagd._run.keys import run_words
 from jaxagd._sweep.bound import Bound
-from jaxagd._sweep.chunks import Part
+from jaxagd._sweep.chunks import Section
 from jaxagd._sweep.groups import Group, grouped_by
 from jaxagd._sweep.loops import Batch, Runs
 from jaxagd._sweep.options import Options
@@ -22,7 +22,7 @@ from jaxagd._sweep.plan import Plan
 class Cut(NamedTuple):
     batch: Batch
     runs: Runs
-    parts: list[Part]
+    parts: list[Section]
 
 
 def cuts(group: Group, wanted: np.ndarray, plan: Plan, options: Options) -> Iterator[Cut]:
@@ -43,25 +43,27 @@ def cuts(group: Group, wanted: np.ndarray, plan: Plan, options: Options) -> Iter
                     yield Cut(batch, _runs(first, runs, plan, options), parts)
 
 
-def _parts(members: list[Bound], runs: np.ndarray, lacking: int) -> Iterator[Part]:
+def _parts(members: list[Bound], runs: np.ndarray, lacking: int) -> Iterator[Section]:
     numbers, count = (runs, len(runs)) if members[0].runs_differ else (None, lacking)
     first = 0
     for _, found in itertools.groupby(members, lambda bound: bound.horizon):
         alike = list(found)
         slices = slice(len(runs)), slice(first, first + len(alike))
-        yield Part([bound.experiment for bound in alike], numbers, count, alike[0].record, slices)
+        yield Section(
+            [bound.experiment for bound in alike], numbers, count, alike[0].record, slices
+        )
         first += len(alike)
 
 
 def _runs(bound: Bound, runs: np.ndarray, plan: Plan, options: Options) -> Runs:
     if plan.is_padded:
         runs = np.pad(runs, (0, plan.padded_runs - len(runs)), "edge")
-    return Runs(run_words(options.key_words, runs), own_leaves(bound, runs))
+    return Runs(run_words(options.key_words, runs), per_run_leaves(bound, runs))
 
 
-def own_leaves(bound: Bound, runs: np.ndarray) -> dict[int, np.ndarray]:
+def per_run_leaves(bound: Bound, runs: np.ndarray) -> dict[int, np.ndarray]:
     """What the problems of these runs have of their own, by the leaves' indices in the kernel."""
-    if not (own := bound.stack.own_leaves(runs)):
+    if not (own := bound.stack.per_run_leaves(runs)):
         return {}
     every, structure = jax.tree.flatten(bound.kernel)
     indices = lifting.original_leaves(jax.tree.unflatten(structure, range(len(every))))

@@ -28,8 +28,8 @@ class Batch(Node):
     stacked: dict[int, Any]  # by their indices in (kernel, observer)
     size: int = static()
 
-    def parts(self, own_leaves: dict[int, Any]) -> tuple[Kernel, Observer]:
-        return tree.with_leaves((self.kernel, self.observer), own_leaves)
+    def parts(self, per_run_leaves: dict[int, Any]) -> tuple[Kernel, Observer]:
+        return tree.with_leaves((self.kernel, self.observer), per_run_leaves)
 
 
 class Progress(NamedTuple):

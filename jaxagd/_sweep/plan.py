@@ -73,7 +73,7 @@ class Demand(NamedTuple):
     records: list[np.ndarray]  # for each horizon
     of_runs: tuple[int, ...]  # the indices of the leaves in which its runs differ
     of_experiments: tuple[int, ...]
-    own_bytes: int  # of a problem that each run has to itself
+    per_run_bytes: int  # of a problem that each run has to itself
     chunk_size: int | None
     largest: float  # `Plan.size`
 
@@ -126,12 +126,12 @@ def make_plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
 
 def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     limits, size, (view, reading) = budget(), footprint(kernel), reading_of((kernel, observer))
-    record, data = demand.recorded_steps(), max(size.data - demand.own_bytes, 0)
+    record, data = demand.recorded_steps(), max(size.data - demand.per_run_bytes, 0)
     row = 16 * (3 + sum(map(math.prod, observer.shapes().values())))
     blocks = scan.plan_blocks(record, view, reading)
     noise = blocks.length * size.sample * (1 + probes(kernel))
     held = blocks.held_bytes(view, reading, len(record)) + noise + row * len(record)
-    step = size.step + demand.own_bytes / demand.experiments
+    step = size.step + demand.per_run_bytes / demand.experiments
     # Data that every step streams is best shared by many runs, in one wide matrix product.
     fast = max(limits.cache, _WORK_PER_BYTE_OF_DATA * data) / step
     fitting = min(limits.memory / (step + held), demand.largest)

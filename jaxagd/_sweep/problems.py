@@ -32,7 +32,7 @@ class Stack(NamedTuple):
     problem: Problem  # of the first
     leaves: dict[int, np.ndarray]  # those of `_parts(problem)` that differ, [run, ...]
 
-    def own_leaves(self, runs: np.ndarray) -> dict[int, np.ndarray]:
+    def per_run_leaves(self, runs: np.ndarray) -> dict[int, np.ndarray]:
         """What the problems of these runs have of their own."""
         count = len(jax.tree.leaves(_parts(self.problem)[0])) if self.leaves else 0
         index = np.searchsorted(self.runs, runs) if count else None  # type: ignore[arg-type]
@@ -51,6 +51,11 @@ def _parts(problem: Problem) -> tuple[Problem, Any]:
 
 def _content(*values: PyTree) -> Hashable:
     return tree.signature(values), tree.digest(*jax.tree.leaves(values))
+
+
+def _numbers(problem: Problem) -> Hashable:
+    programs, leaves = programs_and_leaves(problem)
+    return tuple(program.numbers for program in programs), tree.digest(*leaves)
 
 
 def optimal_value(stacks: list[Stack]) -> Any:
@@ -118,9 +123,10 @@ class Problems:
         if self._is_from_key is not None:
             return not self._is_from_key and bool(others or first.leaves)
         try:
-            return _content(self._drawn(self._words(1)[0])) != _content(self.first)
+            again = self._drawn(self._words(1)[0])
         except (StopIteration, LookupError):  # It has run out.
             return True
+        return _numbers(again) != _numbers(self.first)
 
     @functools.cached_property
     def with_differing_constants(self) -> list[Problem]:

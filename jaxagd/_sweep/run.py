@@ -14,7 +14,7 @@ from jaxagd._sweep.workers import outcomes_of
 
 
 def run_jobs(
-    jobs: Iterator[Job],
+    jobs: list[Job],
     wanted: np.ndarray,
     store: Store,
     progress: bool | None,

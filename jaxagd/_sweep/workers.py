@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -23,53 +22,39 @@ _JOBS_AT_ONCE = 4  # that compile side by side
 
 
 def outcomes_of(
-    jobs: Iterator[Job],
+    jobs: list[Job],
     wanted: np.ndarray,
     advance_bar: Callable[[float], None] = lambda _: None,
     chunk_file: Callable | None = None,
     while_waiting: Callable[[], object] = lambda: None,
 ) -> Generator[Outcome, None, None]:
     """If a device runs out of memory, the rest is planned again in chunks of half the size."""
-    lacking, begun, largest = wanted.copy(), list[Job](), math.inf
-
-    def every_job() -> Iterator[Job]:
-        for index in itertools.count():
-            if index == len(begun):
-                if (job := next(jobs, None)) is None:
-                    return
-                begun.append(job)
-            begun[index] = begun[index].no_larger_than(largest)
-            yield begun[index]
-
+    lacking = wanted.copy()
     while True:
+        chunks = _interleaved(jobs, lacking.copy())
+        outcomes = _run_all(chunks, advance_bar, chunk_file, while_waiting)
         try:
-            chunks = _interleaved(every_job(), lacking.copy())
-            with contextlib.closing(
-                _run_all(chunks, advance_bar, chunk_file, while_waiting)
-            ) as new:
-                for outcome in new:
+            with contextlib.closing(outcomes):
+                for outcome in outcomes:
                     runs = slice(None) if outcome.runs is None else outcome.runs
                     lacking[outcome.experiments[:, None], runs] = False
                     yield outcome
             return
         # JAX raises the first on a program's first call, and the second on later ones.
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            largest = max((job.size for job in begun), default=0) // 2
+            largest = max(job.size for job in jobs) // 2
             # Several processes could not agree to start again.
             if "RESOURCE_EXHAUSTED" not in str(error) or not largest or jax.process_count() > 1:
                 raise
+            for job in jobs:
+                job.limit_size(largest)
 
 
-def _interleaved(jobs: Iterator[Job], wanted: np.ndarray) -> Iterator[Chunk]:
+def _interleaved(jobs: list[Job], wanted: np.ndarray) -> Iterator[Chunk]:
     """A first chunk starts its job's compilation, so those of a few jobs go ahead of the rest."""
-    while True:
-        started = []
-        for job in itertools.islice(jobs, _JOBS_AT_ONCE):
-            started.append(chunks := job.chunks(wanted))
-            yield from itertools.islice(chunks, 1)
-        if not started:
-            return
-        yield from itertools.chain(*started)
+    for first in range(0, len(jobs), _JOBS_AT_ONCE):
+        each = [job.chunks(wanted) for job in jobs[first : first + _JOBS_AT_ONCE]]
+        yield from itertools.chain(*(itertools.islice(chunks, 1) for chunks in each), *each)
 
 
 def _run_all(

@@ -65,7 +65,7 @@ def _pairwise_cut(entries: Array, trials: Array, mass: Array) -> Array:
     XLA may compute each use of an array anew, and round it differently. Comparing an entry with
     itself could then drop it from the support. This test is in doubt only where an entry is τ.
     """
-    kept = jnp.maximum(entries - trials[:, None], 0).sum(1) <= mass
+    kept = jnp.maximum(entries[None] - trials[:, None], 0).sum(1) <= mass
     return (jnp.where(kept, entries, 0).sum() - mass) / jnp.maximum(kept.sum(dtype=mass.dtype), 1)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxagd._core.devices import replicates_result
 from jaxagd.problems._losses import Loss
-from jaxagd.problems._table import dot, times, transposed_times, weighted
+from jaxagd.problems._table import by_row, dot, times, transposed_times, weighted
 
 
 class Terms(NamedTuple):
@@ -42,7 +42,7 @@ class Terms(NamedTuple):
         """The Hessian is about Xᵀ·diag(these)·X + ridge."""
         predictions = times(self.X, w)
         if self.weights is not None:
-            predictions = jnp.where(self.weights == 0, 0, predictions.T).T
+            predictions = jnp.where(by_row(self.weights, predictions) == 0, 0, predictions)
         return weighted(self.weights, self.loss.row_curvatures(predictions, self.y)) / len(self.y)
 
     def _value(self, predictions: Array, w: Array) -> Array:
@@ -77,4 +77,4 @@ def _mean(losses: Array, weights: Any) -> Array:
 
 
 def _scaled(factors: Any, rows: Array) -> Array:
-    return (factors * rows.T).T
+    return by_row(factors, rows) * rows

@@ -188,7 +188,7 @@ def preconditioner_at(model: Any, x: Array) -> Preconditioner:
         if is_dense:
             return _orthonormal(gram, x, diagonal)
         scale = _rescaled(diagonal, x).scale
-        hessian = scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale
+        hessian = scale[:, None] * (gram.covariance + jnp.diag(ridge)) * scale[None]
         largest = jnp.linalg.eigvalsh(hessian)[-1]
         return Rescaled(scale, jnp.where(largest > 0, largest, 1))
     shares = terms.row_curvatures(x)
@@ -222,15 +222,15 @@ def _residual(gram: Gram, x: Array) -> Array:
 def _orthonormal(gram: Gram, x: Array, diagonal: Array) -> Orthonormal:
     scale = _inverse_lengths(diagonal)
     ridge_rows = jnp.diag(jnp.broadcast_to(jnp.sqrt(gram.ridge), x.shape))
-    left, values, right = jnp.linalg.svd(jnp.vstack([gram.factor, ridge_rows]) * scale, False)
+    left, values, right = jnp.linalg.svd(jnp.vstack([gram.factor, ridge_rows]) * scale[None], False)
     kept = values > 16 * jnp.finfo(x.dtype).eps * values[0]
-    transform = scale[:, None] * right.T * jnp.where(kept, tree.ratio(1, values), 0)
+    transform = scale[:, None] * right.T * jnp.where(kept, tree.ratio(1, values), 0)[None]
     condition = jnp.where(kept.all(), values[0] / values[-1], jnp.inf)
-    return Orthonormal(x, transform, jnp.where(kept, left, 0), _residual(gram, x), condition)
+    return Orthonormal(x, transform, jnp.where(kept[None], left, 0), _residual(gram, x), condition)
 
 
 def _hessian(X: Any, shares: Array, scale: Array) -> Array:
-    rows = (X.toarray() if isinstance(X, Sparse) else X) * jnp.sqrt(shares)[:, None] * scale
+    rows = (X.toarray() if isinstance(X, Sparse) else X) * jnp.sqrt(shares)[:, None] * scale[None]
     return dot(rows.T, rows)
 
 

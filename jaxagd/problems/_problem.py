@@ -34,7 +34,8 @@ class GradientRounding(NamedTuple):
     def at(self, x: Array) -> Array:
         """A bound for each entry."""
         lengths = self.lengths.reshape(-1, *[1] * (x.ndim - 1))
-        return lengths * (self.per_prediction * jnp.sum(lengths * jnp.abs(x), 0) + self.constant)
+        size = jnp.sum(lengths * jnp.abs(x), 0, keepdims=True)
+        return lengths * (self.per_prediction * size + self.constant)
 
 
 @jax.tree_util.register_pytree_node_class

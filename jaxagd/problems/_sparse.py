@@ -149,7 +149,7 @@ class Sparse(Opaque):
                 "Minibatches need the pattern of a sparse X to be known. Close over X, or build "
                 "the problem outside jit and pass that in."
             )
-        wanted = self.starts[index][:, None] + jnp.arange(self.longest, dtype=jnp.int32)
+        wanted = self.starts[index][:, None] + jnp.arange(self.longest, dtype=jnp.int32)[None]
         exists = wanted < self.starts[index + 1][:, None]
         wanted = jnp.where(exists, wanted, 0).ravel()
         values = jnp.where(exists.reshape(-1, 1), self.by_row.values[wanted], 0)
@@ -159,7 +159,7 @@ class Sparse(Opaque):
 
     def toarray(self) -> Array:
         dense = self.by_row.dense(self.shape[1])
-        return dense if self.shift is None else dense - self.shift
+        return dense if self.shift is None else dense - self.shift[None]
 
 
 def is_sparse(value: Any) -> bool:

@@ -58,7 +58,13 @@ def weighted(weights: Any, rows: Array) -> Array:
     """Each row times its weight. A row of weight zero counts for nothing, even if it overflowed."""
     if weights is None:
         return rows
-    return (weights * jnp.where((weights == 0) & ~jnp.isfinite(rows.T), 0, rows.T)).T
+    weights = by_row(weights, rows)
+    return weights * jnp.where((weights == 0) & ~jnp.isfinite(rows), 0, rows)
+
+
+def by_row(numbers: Any, rows: Array) -> Array:
+    """One number, or one for each row, in a shape that broadcasts against the rows."""
+    return jnp.expand_dims(numbers, range(jnp.ndim(numbers), rows.ndim))
 
 
 def as_array(name: str, value: Any) -> Any:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import data_file, logistic_regression, quick, seeds
+from helpers import data_file, logistic_regression, quick, regression, seeds
 from hypothesis import given
 from jax.experimental import sparse as jax_sparse
 from numpy.testing import assert_allclose
@@ -210,3 +210,15 @@ def test_a_batch_of_folds_needs_no_copy_of_the_data_for_each(form):
 def test_data_whose_squares_overflow_is_refused():
     with pytest.raises(ValueError, match="overflow"):
         ja.problems.least_squares(1e200 * X, Y)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_fits_need_no_rank_promotion(form):
+    X, y = regression(0)
+    fits = [
+        ja.problems.least_squares(form(X), y, geometry=ja.geometry.l1_ball(1)),
+        ja.problems.multinomial(form(X), y > 0, ridge=0.1, sample_weight=np.arange(30)),
+    ]
+    with jax.numpy_rank_promotion("raise"):
+        for fit in fits:
+            assert ja.solve(fit).value == pytest.approx(fit.optimal_value, rel=1e-6)

@@ -172,3 +172,21 @@ def test_a_state_in_bfloat16_resumes_inside_a_run(engine, monkeypatch):
     resumed = run(**options)
     assert starts == [0, 10, 20, 20, 30]
     assert_allclose(resumed.data.value, run(checkpoint=None, **options).data.value, rtol=0)
+
+
+def test_a_stable_run_that_an_earlier_release_marked_as_diverged_is_computed_again():
+    def step(x, oracle):
+        return x / 2 + jax.random.normal(oracle.key, x.shape)
+
+    method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    intact = run(method=method, chunk_size=2).data
+    (path,) = Path("c").glob("chunk-*")
+    with np.load(path) as archive:
+        chunk = dict(archive)
+    names = chunk["names"].tolist()
+    chunk[f"array_{names.index('status')}"][0, 1] = ja.Status.DIVERGED
+    chunk["names"] = np.array([name.replace("diverged_at", "unknown") for name in names])
+    np.savez(path, **chunk)
+    for _ in range(2):
+        xr.testing.assert_allclose((resumed := run(method=method)).data, intact)
+    assert resumed.settings["engine"] is None

@@ -72,10 +72,16 @@ def _weighted(jaxpr: Any, arguments: Sequence, weight: Array) -> list:
             return jax_internals.bind(eqn, [times, *arguments[1:]])
         if _tally_of_call(eqn) == Tally() or not jaxprs.can_rebuild(eqn):
             return jax_internals.bind(eqn, arguments)
+        if eqn.primitive.name == "jit":
+            return _weighted_under_jit(*jaxprs.subjaxprs(eqn), arguments, weight)
         bodies = [functools.partial(body, inner) for inner in jaxprs.subjaxprs(eqn)]
         return jaxprs.rebuild(eqn, arguments, bodies)[0]
 
     return jaxprs.evaluate(jaxpr, arguments, apply)
+
+
+# A jitted function, such as a gradient, is then rewritten once for all its calls.
+_weighted_under_jit = jax.jit(_weighted, static_argnums=0)
 
 
 def _total(prices: Sequence[Amounts], times: int = 1) -> Amounts:
