@@ -64,7 +64,7 @@ def weighted(weights: Any, rows: Array) -> Array:
 
 def by_row(numbers: Any, rows: Array) -> Array:
     """One number, or one for each row, in a shape that broadcasts against the rows."""
-    return jnp.expand_dims(numbers, range(jnp.ndim(numbers), rows.ndim))
+    return jnp.expand_dims(numbers, range(1, rows.ndim)) if jnp.ndim(numbers) == 1 else numbers
 
 
 def as_array(name: str, value: Any) -> Any:
