@@ -54,10 +54,8 @@ class Job:
             yield Chunk(parts, shape, self._loop.inputs(batch, runs), self._loop, planned)
 
     def _choose(self) -> plan.Plan:
-        first, demand = (
-            self._group.batches[0][0],
-            _demand(self._group, self._options, self._largest),
-        )
+        first = self._group.batches[0][0]
+        demand = _demand(self._group, self._options, self._largest)
         if fused := self._options.chooser.fused(first, demand):
             self._loop, self._plan = fused
         else:

@@ -10,15 +10,20 @@ from jaxagd._core import devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results import labelled, statistics, tuning
 from jaxagd._results.study import Study
-from jaxagd._sweep.assembly import Assembler, bind_study
+from jaxagd._run.footprint import footprint
+from jaxagd._sweep import plan, processes
+from jaxagd._sweep.assembly import Assembler, bind_study, import_xarray
 from jaxagd._sweep.axes import checked_axes
 from jaxagd._sweep.experiment import Experiment
-from jaxagd._sweep.groups import group_by_program
+from jaxagd._sweep.groups import Group, group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.run import run_jobs
 from jaxagd._sweep.store import Store
 from jaxagd.problems._problem import Problem
+
+# The fused engine does about this many of XLA's calls in the time that it takes to compile.
+_CALLS_IN_A_COMPILE = 10
 
 
 def tune(
@@ -39,11 +44,11 @@ def tune(
     progress: bool | None = None,
     engine: str = "auto",
 ) -> Study:
-    """What `study(...).best(over)` gives, with about half of the work.
+    """What `study(...).best(over)` gives, in about half of the time if the study is long.
 
-    Every setting gets the first half of the runs, which choose. Only the winners get the other
-    half, which the result holds. No setting is dropped sooner, since a few runs can miss a rare
-    failure.
+    Every setting gets the first half of the runs, which choose. No setting is dropped sooner, since
+    a few runs can miss a rare failure. Only the winners get the other half, which the result holds,
+    unless running them all is quicker than compiling for the winners alone.
 
     `by` is the name of a variable, or a function from a study to a DataArray, such as
     `lambda study: study.cost_to(1e-3)`. The other arguments are those of `study` and `Study.best`.
@@ -64,19 +69,38 @@ def tune(
         experiments = bind_study(setup, named, observe, record, options)
         store = Store(experiments, options)
         assembler = Assembler(named, experiments, store.totals, options)
-        if not callable(by):
+        if not callable(by) and by != "gap":  # This check waits for xarray's import.
             labelled.quantity(assembler.study().data, by, "by")
         store.resume(checkpoint, trust_checkpoint)
-        # Both halves take the same groups and plans, and so compile once.
-        groups = group_by_program(experiments, store.every_run & ~is_choosing)
 
-        def run(wanted: np.ndarray) -> None:
+        def run(wanted: np.ndarray, groups: list[Group] | None = None) -> None:
+            if groups is None:
+                groups = group_by_program(experiments, wanted & store.expected)
             wanted = wanted & store.lacking
-            run_jobs(plan_jobs(groups, wanted, options), wanted, store, progress)
+            jobs = plan_jobs(groups, wanted, options)
+            run_jobs(jobs, wanted, store, progress, while_waiting=import_xarray)
 
-        run(is_choosing)
+        groups = group_by_program(experiments, store.every_run)
+        if _is_worth_a_second_program(groups):
+            run(is_choosing)
+        else:
+            run(store.every_run, groups)
         so_far = assembler.study()
         scores = by(so_far) if callable(by) else by
         choice = tuning.choose(so_far.data, over, scores, statistic, maximize, stacklevel=3)
-        run(tuning.is_chosen(so_far.data, choice).reshape(-1, 1))
-        return Study(tuning.held_out(assembler.study().data, choice, stacklevel=3))
+        is_winner = tuning.is_chosen(so_far.data, choice).reshape(-1, 1)
+        if (is_winner & store.lacking).any():
+            run(is_winner & ~is_choosing)
+            so_far = assembler.study()
+        return Study(tuning.held_out(so_far.data, choice, stacklevel=3))
+
+
+def _is_worth_a_second_program(groups: list[Group]) -> bool:
+    """The winners alone need programs of their own, and compiling those takes time too."""
+
+    def held_out_work(group: Group) -> float:
+        steps = sum(bound.horizon for bound in group.members)
+        return group.runs // 2 * steps * footprint(group.members[0].kernel).step
+
+    least = _CALLS_IN_A_COMPILE * plan.budget().call
+    return processes.from_leader(sum(map(held_out_work, groups)) > least * len(groups))

@@ -15,7 +15,7 @@ from helpers import as_on_an_accelerator, compilations, regression
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
-from jaxagd._sweep import chunks
+from jaxagd._sweep import chunks, tune
 
 X, Y = regression(0)
 SQUARES = ja.problems.least_squares(X, Y)
@@ -182,7 +182,8 @@ GRID = {"rate": np.geomspace(1e-4, 3, 16), "batch": [8]}
 
 
 @pytest.mark.parametrize("by", ["gap", lambda study: study.cost_to(0.3).mean("batch")])
-def test_tune_gives_what_best_does_with_about_half_of_the_runs(by, computed):
+def test_tune_gives_what_best_does_with_about_half_of_the_runs(by, computed, monkeypatch):
+    monkeypatch.setattr(tune, "_CALLS_IN_A_COMPILE", 0)
     tuned = ja.tune(batched, GRID, "rate", by, runs=64, checkpoint="c")
     assert sum(computed) == 16 * 32 + 32
     computed.clear()
@@ -221,15 +222,10 @@ def test_tune_keeps_a_setting_that_is_worse_in_most_runs_but_better_in_the_mean(
     )
 
 
-@pytest.mark.parametrize("engine", ["fused", "xla"])
-def test_both_halves_of_tune_run_on_the_same_programs(engine):
-    def odd(rate):
-        return ja.Experiment(ja.problems.cycle(7), ja.from_optax(optax.sgd(rate)), noise, 7)
-
-    noise, axes = ja.noise.gaussian(0.1), {"rate": [0.01, 0.3, 3.0]}
-    ja.study(odd, axes, runs=4, engine=engine)
+def test_a_short_tune_compiles_no_more_than_the_grid():
+    ja.study(batched, GRID, runs=7)
     with compilations() as events:
-        assert ja.tune(odd, axes, "rate", runs=7, engine=engine).data.rate == 0.3
+        assert ja.tune(batched, GRID, "rate", runs=7).data.sizes["run"] == 4
     assert events == []
 
 
