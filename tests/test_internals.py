@@ -70,7 +70,8 @@ def test_what_a_program_reads_holds_and_moves():
     table = np.ones(100, np.float32)
     program, constants = Program.of(lambda a, b: jnp.sum(b * table), ONE, ONE)
     assert (program.reads(), len(constants)) == ([False, True], 1)
-    assert traffic(lambda x, data: x * data, ONE, table) == (400, 400, 400)
+    assert traffic(lambda x, data: x * data, ONE, table) == (400, 400, 400, 0)
+    assert traffic(lambda x: lax.fori_loop(0, 9, lambda _, x: -x, x), table).repeated == 8 * 400
 
 
 def test_traces_and_settings_are_told_apart():

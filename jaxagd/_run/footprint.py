@@ -25,6 +25,7 @@ class Footprint(NamedTuple):
     sample: int  # the randomness of one step
     data: int  # read by every step, whatever the number of runs
     moved: float  # in all, by one step of a single run
+    repeated: int  # by that step, in the later turns of its own loops
 
 
 def footprint(kernel: Kernel) -> Footprint:
@@ -34,7 +35,7 @@ def footprint(kernel: Kernel) -> Footprint:
     size = tree.bytes_of(kernel.problem.x0)
     step = _COPIES_OF_X * size + draws * one.step
     moved = draws * (_PASSES_OVER_X * size + one.moved)
-    return Footprint(step, draws * one.sample, one.data, moved)
+    return Footprint(step, draws * one.sample, one.data, moved, draws * one.repeated)
 
 
 def _samples(source: Source) -> tuple:

@@ -58,11 +58,13 @@ class Scanned(NamedTuple):
     cost: Any  # at each record
 
 
-def plan_blocks(record: np.ndarray, size: int, reading: int) -> Blocks:
-    """`size` and `reading` are from `footprint.reading_of`."""
+def plan_blocks(
+    record: np.ndarray, size: int, reading: int, most_steps: float = math.inf
+) -> Blocks:
+    """`size` and `reading` are from `footprint.reading_of`. `most_steps` is for one block."""
     steps = int(record[-1])
     fitting = max(_BLOCK_BYTES, reading // 2) // size
-    longest = min(int(np.clip(fitting, _SHORTEST_BLOCK, _LONGEST_BLOCK)), steps)
+    longest = int(min(np.clip(fitting, _SHORTEST_BLOCK, _LONGEST_BLOCK), steps, max(most_steps, 1)))
     dividing = (n for n in range(longest, longest // 2, -1) if steps % n == 0)
     length = next(dividing, math.ceil(steps / math.ceil(steps / longest)))
     count = math.ceil(steps / length)

@@ -141,6 +141,9 @@ def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     count = min(jax.local_device_count(), runs)
     per_device = math.ceil(runs / count)
     steps = min(limits.call / (per_device * experiments * step + data), _MOST_STEPS_IN_A_CALL)
+    if size.repeated > step:  # A step that is a long loop may fill a call by itself.
+        steps = min(steps, limits.call / (per_device * experiments * size.repeated))
+        blocks = scan.plan_blocks(record, view, reading, steps)
     if not on_accelerator():  # A call always takes all its steps, even past a chunk's horizon.
         steps = min(steps, *(each[-1] for each in demand.records))
     calls = math.ceil(blocks.count / max(steps // blocks.length, 1))

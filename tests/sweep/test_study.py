@@ -248,3 +248,17 @@ def hoarding():
 def test_what_cannot_fit_is_refused_before_it_is_built(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_under_xla_a_step_that_is_a_long_loop_gets_short_calls(monkeypatch):
+    def epoch(x, oracle):
+        return jax.lax.fori_loop(0, 10**7, lambda _, z: z - 1e-9 * oracle.exact_gradient(z), x)
+
+    def interrupted(self, done, length):
+        raise InterruptedError(length)
+
+    monkeypatch.setattr(chunks.Chunk, "_call", interrupted)
+    method = ja.algorithm(lambda x, _: x, epoch, answer=lambda x: x)
+    with pytest.raises(InterruptedError) as caught:
+        ja.study(lambda: ja.Experiment(SQUARES, method), {}, engine="xla")
+    assert caught.value.args[0] <= 2
