@@ -178,7 +178,8 @@ def _draw_panel(axes: Axes, panel: Panel, styles: dict[str, dict]) -> dict[str, 
             extras |= _mark_restarts(axes, line.restarts, x, median, style["color"])
         spans.append(_span(line, shown, low, high, scale))
         if (failed := line.diverged).any():
-            failures.append(f"{printable(label)}: {failed.sum()} of {failed.size} diverged")
+            whose = f"{printable(label)}: " if label else ""
+            failures.append(f"{whose}{failed.sum()} of {failed.size} diverged")
     for index, (label, (x, curve)) in enumerate(panel.bounds.items()):
         dots, shown = (0, (1, 1.5) if index == 0 else (3 * index, 1.5)), _thinned(np.arange(len(x)))
         extras[label] = axes.plot(x[shown], curve[shown], color="0.45", linestyle=dots)[0]

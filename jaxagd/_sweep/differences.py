@@ -55,9 +55,8 @@ def are_same_problems(old: np.ndarray, new: np.ndarray, moved: bool, dtype: str)
     if moved:
         column = old.shape[1] - 1
         return _is_close(old[:, column], new[:, column], _DERIVED_ROUNDING)
-    return np.array_equal(old[:, 0], new[:, 0]) and _is_close(
-        old[:, 1], new[:, 1], _last_bits(dtype)
-    )
+    has_same_code = np.array_equal(old[:, 0], new[:, 0])
+    return has_same_code and _is_close(old[:, 1:], new[:, 1:], _last_bits(dtype))
 
 
 def _last_bits(dtype: str) -> float:

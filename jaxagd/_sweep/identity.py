@@ -84,12 +84,14 @@ class Describer:
         """`caller` is a program that uses the part, and so shows the code of a user's subclass.
 
         `code` and `all_numbers` hold only with the same versions and hardware. The rest hold with
-        any.
+        any. `arrays` is what version 0.4 stored in place of `fingerprints`.
         """
         programs, leaves = programs_and_leaves(part)
+        as_released = leaves + [
+            a for each in programs for a in each.inner_constants(of_solvers=False)
+        ]
         leaves += [array for each in programs for array in each.inner_constants()]
-        arrays = [leaf for leaf in leaves if np.ndim(leaf) or tree.is_key(leaf)]
-        scalars = [float(leaf) for leaf in leaves if not np.ndim(leaf) and not tree.is_key(leaf)]
+        scalars = [float(leaf) for leaf in leaves if not _is_array(leaf)]
         numbers = scalars + [n for each in programs for n in each.summary.numbers_outside_jit]
         summaries = [each.summary for each in [*programs, caller] if each]
         every = scalars + [n for each in summaries for n in each.numbers]
@@ -98,8 +100,8 @@ class Describer:
             "code": _hash(repr([[each.structure for each in summaries], order.tolist()])),
             "all_numbers": all_numbers.tolist(),
             "numbers": sorted({n for n in numbers if np.isfinite(n)} - {0, 1, -1}),
-            "arrays": _hash(repr(list(map(self._digest, arrays)))),
-            "fingerprints": list(map(self._fingerprint, arrays)),
+            "arrays": _hash(repr([self._digest(a) for a in as_released if _is_array(a)])),
+            "fingerprints": [self._fingerprint(leaf) for leaf in leaves if _is_array(leaf)],
             "derived": list(map(float, map(_checksum, jax.tree.leaves(derived)))),
             "derived_fingerprints": list(map(self._fingerprint, jax.tree.leaves(derived))),
             "has_callback": any(each.has_callback for each in summaries),
@@ -120,6 +122,10 @@ class Describer:
             found = dict(itertools.chain(*map(_sums_of_stack, stacks)))
             self._problems[key] = np.array([found[run] for run in sorted(found)], float)
         return self._problems[key]
+
+
+def _is_array(leaf: Any) -> bool:
+    return np.ndim(leaf) > 0 or tree.is_key(leaf)
 
 
 def _fingerprint(array: Any) -> dict[str, Any]:
@@ -149,13 +155,13 @@ def _sums_of_stack(stack: Stack) -> Any:
 
 
 def _sums_of_problem(problem: Problem) -> tuple[float, float, float]:
-    """A hash of its code, and two checksums: with the numbers in that code, and without."""
+    """A hash of its code, a checksum with the numbers in that code, and one of all its arrays."""
     programs, leaves = programs_and_leaves((inputs_of(problem), functions_of(problem)))
-    leaves += [array for each in programs for array in each.inner_constants()]
+    inner = [array for each in programs for array in each.inner_constants()]
     code = int(_hash(repr([each.structure for each in programs]))[:12], 16)
     numbers = [n for each in programs for n in each.summary.numbers_outside_jit]
     of_leaves = sum(map(_checksum, leaves))
-    return code, of_leaves + sum(map(_checksum, numbers)), of_leaves
+    return code, of_leaves + sum(map(_checksum, numbers)), of_leaves + sum(map(_checksum, inner))
 
 
 def _checksum(array: Any) -> float:

@@ -117,7 +117,7 @@ def _digest_of_captured(part: Any) -> str:
     programs, arrays = programs_and_leaves(
         list(filter(is_opaque, jax.tree.leaves(part, is_opaque)))
     )
-    arrays += [array for program in programs for array in program.inner_constants()]
+    arrays += [array for program in programs for array in program.inner_constants(of_solvers=False)]
     return tree.digest(*map(np.bytes_, sorted(set(map(tree.digest, arrays)))))
 
 

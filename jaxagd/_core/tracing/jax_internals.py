@@ -14,6 +14,7 @@ import jax
 PLAIN_CALLS = frozenset(["jit", "remat2", "closed_call", "eval_jaxpr"])
 CALLS_WITH_RULES = frozenset(["custom_jvp_call", "custom_vjp_call", "custom_vmap_call"])
 RULE_PARAMS = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"])
+SOLVERS = frozenset(["custom_linear_solve", "call_hi_primitive"])
 RANDOM_DRAWS = frozenset(["random_bits", "random_split", "random_gamma"])
 DEVICE_MOVES = frozenset(["pvary", "reshard", "mesh_cast", "sharding_constraint"])
 

@@ -4,7 +4,7 @@ import enum
 import functools
 import types
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -46,11 +46,13 @@ def subjaxprs(eqn: Any) -> list[Any]:
     return list(jaxprs_in(eqn.params))
 
 
-def all_equations(jaxpr: Any) -> Iterator[Any]:
+def all_equations(jaxpr: Any, skipped: Container[str] = ()) -> Iterator[Any]:
+    """At any depth, except for the operations with these names and all that they hold."""
     for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in subjaxprs(eqn):
-            yield from all_equations(inner)
+        if eqn.primitive.name not in skipped:
+            yield eqn
+            for inner in subjaxprs(eqn):
+                yield from all_equations(inner, skipped)
 
 
 def cached_by_jaxpr(function: Callable) -> Callable:

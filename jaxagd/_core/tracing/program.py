@@ -88,19 +88,18 @@ class Program:
         """Each name with its shapes. Neither devices nor precision change these."""
         return [
             (eqn.primitive.name, [getattr(v.aval, "shape", ()) for v in eqn.outvars])
-            for eqn in jaxprs.all_equations(self.jaxpr)
-            if eqn.primitive.name not in jax_internals.DEVICE_MOVES
+            for eqn in jaxprs.all_equations(self.jaxpr, jax_internals.DEVICE_MOVES)
         ]
 
     def reads(self) -> list[bool]:
         """For each leaf of its arguments, whether the results depend on it."""
         return jax_internals.used_inputs(self.jaxpr)
 
-    def inner_constants(self) -> list:
-        """The arrays that the programs inside it hold."""
+    def inner_constants(self, of_solvers: bool = True) -> list:
+        """The arrays that the programs inside it hold. Up to version 0.4, solvers were missed."""
         return [
             array
-            for eqn in jaxprs.all_equations(self.jaxpr)
+            for eqn in jaxprs.all_equations(self.jaxpr, () if of_solvers else jax_internals.SOLVERS)
             for inner in jaxprs.subjaxprs(eqn)
             for array in getattr(inner, "consts", ())
         ]
