@@ -91,6 +91,8 @@ class Traced(BoundAlgorithm):
         horizon: Any,
         is_users_own: bool = True,
     ) -> "Traced":
+        # JAX keeps the trace of a loop's body by its identity, so each helper needs a new one.
+        given = Algorithm(*with_current_bindings(given.init, given.step, given.answer))
         inputs = Inputs(
             problem, noise, key_type(), horizon, memory=noise_state_shapes((problem, noise))
         )

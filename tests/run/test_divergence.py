@@ -61,3 +61,10 @@ def test_a_study_cut_at_a_step_has_the_verdicts_of_one_that_ended_there(method, 
             longest.until(step=steps).data.diverged, study.data.diverged.sel(steps=steps)
         )
     assert len(np.unique(study.data.diverged.sum(["rate", "run"]))) == 3
+
+
+@pytest.mark.xfail(strict=True, reason="Its climb is judged by the gradient, which is tiny.")
+def test_adam_that_starts_near_the_optimum_has_not_diverged():
+    problem = ja.Problem(lambda x: x @ x / 2, np.full(3, 1e-3))
+    run = ja.simulate(problem, ja.from_optax(optax.adam(0.1)), steps=50)
+    assert run.status == ja.Status.MAX_STEPS

@@ -36,6 +36,10 @@ def configured_step(x, oracle):
     return x - CONFIG["rate"] * oracle.gradient(x)
 
 
+def configured_turn(x, _):
+    return x - CONFIG["rate"] * x, None
+
+
 def with_numpy(key):
     return bowl(1 - CONFIG["rate"] + 0 * float(jax.random.uniform(key)))
 
@@ -46,12 +50,14 @@ def reassigned(problem=bowl()):  # noqa: B008
 
 
 SHARED = stepping(configured_step)
+SCANNING = stepping(lambda x, _: jax.lax.scan(configured_turn, x, length=1)[0])
 ORACLE = ja.noise.oracle(lambda key, x: CONFIG["rate"] * x)
 STATEFUL = ja.noise.stateful(lambda key, x: CONFIG["rate"], lambda key, rate, x: (rate * x, rate))
 # Each takes x from 1 to 1 − rate in one step.
 READERS = {
     "step": lambda: (bowl(), stepping(configured_step)),
     "one algorithm for all": lambda: (bowl(), SHARED),
+    "the body of a scan": lambda: (bowl(), SCANNING),
     "schedule": lambda: (bowl(), sgd(lambda count: CONFIG["rate"])),
     "oracle": lambda: (bowl(), ja.gd(), ORACLE),
     "stateful": lambda: (bowl(), sgd(1.0), STATEFUL),
