@@ -35,6 +35,11 @@ def slow_except(cases, *quick_cases):
     ]
 
 
+def stepping(step, init=lambda x, _: x, answer=lambda x: x):
+    """A user's algorithm whose state, by default, is the point."""
+    return ja.algorithm(init, step, answer=answer)
+
+
 def data_file(name):
     if not _DATA_DIR:
         pytest.skip(f"set JAXAGD_DATA_DIR to a directory that holds {name}")

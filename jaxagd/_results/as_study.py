@@ -5,20 +5,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxagd._core import checks
 from jaxagd._results import labelled, statistics, tuning
 from jaxagd._results.compare import NUMBERS, Comparison, compared
-from jaxagd._results.runs import SweepArrays, costs_of_runs, grids, index_of
+from jaxagd._results.runs import SweepArrays, check_recorded, costs_of_runs, grids, index_of, is_gap
 
 R = TypeVar("R", bound=SweepArrays)
 _METRIC = "metric"
 
 
-def _data_and_variable(runs: SweepArrays, name: str | None, argument: str) -> tuple[Any, str]:
+def _data_and_variable(runs: SweepArrays, name: str | None) -> tuple[Any, str]:
     """The data of the study, and the name of the quantity in it. A metric may have any name."""
     from jaxagd._results.dataset import study_data
 
-    checks.choice(argument, name, dict.fromkeys([None, "gap", "value", *runs.metrics]))
     if name not in runs.metrics:
         return study_data(runs, {}), name or "gap"
     return study_data(runs, {_METRIC: runs.metrics[name]}), _METRIC
@@ -28,7 +26,8 @@ def compare(
     runs: SweepArrays, first: str, second: str, y: str | None, maximize: bool | None
 ) -> Comparison:
     pair = [index_of(runs, first), index_of(runs, second)]
-    data, variable = _data_and_variable(runs, y, "y")
+    check_recorded(runs, y, "y")
+    data, variable = _data_and_variable(runs, y)
     found = compared(data, "method", pair, variable, bool(maximize), stacklevel=4)
     finals = labelled.results(data.isel(method=pair), variable, bool(maximize), "y").values
     numbers, failed = np.array([found[name] for name in NUMBERS]), np.isinf(finals)
@@ -40,12 +39,13 @@ def compare(
 
 
 def best(runs: R, by: str | None, maximize: bool) -> R:
-    # The methods share their optimum, so the value ranks them as the gap would.
-    by = "value" if by in (None, "gap") and by not in runs.metrics else by
-    without_optimum = dataclasses.replace(runs, _find_optimal_value=lambda: 0)
-    data, variable = _data_and_variable(without_optimum, by, "by")
+    check_recorded(runs, by, "by")
     if not (families := grids(runs)):
         return runs
+    # The methods share their optimum, so the value ranks them as the gap would.
+    by = "value" if is_gap(runs, by) else by
+    without_optimum = dataclasses.replace(runs, _find_optimal_value=lambda: 0)
+    data, variable = _data_and_variable(without_optimum, by)
     family_of = {label: family for family, members in families.items() for label in members}
     candidates: dict[str, list[int]] = {}
     for index, label in enumerate(runs.methods):

@@ -13,13 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxagd._results import files
-from jaxagd._results.runs import SweepArrays, costs_of_runs, diverged, grids
+from jaxagd._results.runs import COSTS, SweepArrays, costs_of_runs, diverged, grids
 
 FORMAT_VERSION = 1
 _VERSION = "jaxagd_format_version"
 _SPACED = "jaxagd_coordinates"
 _CHECKSUM_FOLLOWS = b"\njaxagd sha256\n"
-_COSTS = ("gradient_calls", "passes")
 _SLASHES = "/", "∕"  # netCDF allows no slash in a name
 
 
@@ -48,7 +47,7 @@ def dataset(
 
 def study_data(runs: SweepArrays, metrics: Mapping[str, np.ndarray]) -> xr.Dataset:
     """A sweep as the data of a `Study`, with these further variables."""
-    recorded = {name: costs_of_runs(runs, name) for name in _COSTS}
+    recorded = {name: costs_of_runs(runs, name) for name in COSTS}
     recorded |= {"value": runs.values, "gap": runs.gap, **metrics}
     axes = {"method": list(runs.methods), "noise_level": list(runs.noise_levels)}
     knows_optimum = runs.optimal_value is not None
@@ -94,7 +93,7 @@ def save(data: xr.Dataset, path: str | os.PathLike) -> None:
     spaced = [name for name in data.coords if name not in data.dims and len(str(name).split()) > 1]
     attrs = {_VERSION: FORMAT_VERSION} | ({_SPACED: json.dumps(spaced)} if spaced else {})
     data = data.reset_coords(spaced).assign_attrs(attrs).drop_encoding()
-    encoding = {name: {"zlib": True, "complevel": 1} for name in _COSTS if name in data}
+    encoding = {name: {"zlib": True, "complevel": 1} for name in COSTS if name in data}
     content = data.to_netcdf(engine="h5netcdf", encoding=encoding)
     with files.atomic_write(path) as file:
         file.write(content)

@@ -14,7 +14,7 @@ from jaxagd._core import checks
 from jaxagd._methods.base import MAX_RESTARTS
 from jaxagd._results import as_study, files
 from jaxagd._results.compare import Comparison
-from jaxagd._results.runs import SweepArrays, has_problem_per_run
+from jaxagd._results.runs import COSTS, SweepArrays, has_problem_per_run
 from jaxagd._results.study import Study
 from jaxagd._results.summary import Summary, summarise
 
@@ -143,7 +143,7 @@ class SweepResult(SweepArrays):
             "settings": json.dumps(self.settings),
             "metric_names": np.array(list(self.metrics), str),
             **{f"metric_{index}": values for index, values in enumerate(self.metrics.values())},
-            **{name: getattr(self, name) for name in (*_ARRAYS, *_COSTS)},
+            **{name: getattr(self, name) for name in (*_ARRAYS, *COSTS)},
             **{name + _OF_RUNS: costs for name, costs in self._costs_of_runs.items()},
         }
         files.write_npz(path, arrays)
@@ -158,7 +158,6 @@ class SweepResult(SweepArrays):
 
 
 _ARRAYS = ("steps", "values", "restart_steps", "status")
-_COSTS = ("gradient_calls", "passes")
 _OF_RUNS = "_of_runs"
 
 
@@ -187,7 +186,7 @@ def load(path: str | os.PathLike) -> Any:
 
 def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     unknown = np.full((*arrays["status"].shape[:2], arrays["steps"].size), np.nan)
-    return arrays | dict.fromkeys(_COSTS, unknown) | {"metric_names": np.array([], str)}
+    return arrays | dict.fromkeys(COSTS, unknown) | {"metric_names": np.array([], str)}
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
@@ -195,7 +194,7 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
     methods, levels = tuple(map(str, arrays["methods"])), tuple(map(float, arrays["noise_levels"]))
     leading = (len(methods), len(levels), *status.shape[2:3])
     metrics = {str(name): arrays[f"metric_{i}"] for i, name in enumerate(arrays["metric_names"])}
-    costs = [arrays[name] for name in _COSTS]
+    costs = [arrays[name] for name in COSTS]
     expected = [
         (status, leading),
         (restart_steps, (*leading, MAX_RESTARTS)),
@@ -209,7 +208,7 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> SweepResult:
         raise ValueError("its arrays do not fit together")
     find = functools.partial(_identity, None if np.isnan(optimum).any() else optimum)
     settings = json.loads(str(arrays["settings"]))
-    of_runs = {name: arrays[name + _OF_RUNS] for name in _COSTS if name + _OF_RUNS in arrays}
+    of_runs = {name: arrays[name + _OF_RUNS] for name in COSTS if name + _OF_RUNS in arrays}
     recorded = steps, values, restart_steps, status
     calls, passes = costs
     return SweepResult(methods, levels, *recorded, settings, find, metrics, calls, passes, of_runs)

@@ -11,6 +11,8 @@ from jaxagd._core import checks
 from jaxagd._results import statistics
 from jaxagd._run.status import Status
 
+COSTS = ("gradient_calls", "passes")
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SweepArrays:
@@ -29,7 +31,7 @@ class SweepArrays:
     _costs_of_runs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("gradient_calls", "passes"):
+        for name in COSTS:
             if getattr(self, name) is None:
                 unknown = np.full((*self.status.shape[:2], len(self.steps)), np.nan)
                 object.__setattr__(self, name, unknown)
@@ -68,11 +70,13 @@ def is_gap(runs: SweepArrays, name: str | None) -> bool:
     return name in (None, "gap") and name not in runs.metrics
 
 
-def recorded(
-    runs: SweepArrays, name: str | None, maximize: bool = False, argument: str = "y"
-) -> np.ndarray:
-    """The gap, the value or a metric, [method, level, run, record]. NaN counts as the worst."""
+def check_recorded(runs: SweepArrays, name: str | None, argument: str) -> None:
     checks.choice(argument, name, dict.fromkeys([None, "gap", "value", *runs.metrics]))
+
+
+def recorded(runs: SweepArrays, name: str | None, maximize: bool = False) -> np.ndarray:
+    """The gap, the value or a metric, [method, level, run, record]. NaN counts as the worst."""
+    check_recorded(runs, name, "y")
     if name not in runs.metrics:
         values = runs.gap if is_gap(runs, name) else runs.values
         return np.where(np.isinf(values), -np.inf, values) if maximize else values
@@ -80,9 +84,9 @@ def recorded(
     return np.where(np.isfinite(values), values, statistics.worst(maximize))
 
 
-def finals(runs: SweepArrays, name: str | None, maximize: bool, argument: str = "y") -> np.ndarray:
+def finals(runs: SweepArrays, name: str | None, maximize: bool) -> np.ndarray:
     """At the last record. A diverged run may still have a finite metric, which must not win."""
-    last = recorded(runs, name, maximize, argument)[..., -1].astype(float)
+    last = recorded(runs, name, maximize)[..., -1].astype(float)
     is_masked = diverged(runs) & (maximize or name in runs.metrics)
     return np.where(is_masked, statistics.worst(maximize), last)
 

@@ -102,7 +102,7 @@ class Traced(BoundAlgorithm):
         check_state_fits("The state that init returns", state)
 
         def traced_step(draws: int) -> Snapshot:
-            samples = _samples(Source(problem, noise, draws))
+            samples = sample_shapes(Source(problem, noise, draws))
             first_step = inputs._replace(step=np.int32(1), samples=samples)
             return traced_on_leaves(stepping, first_step, state)
 
@@ -205,5 +205,5 @@ def noise_state_shapes(parts: tuple[Problem, Any]) -> PyTree:
 
 
 @cached_by_signature
-def _samples(source: Source) -> tuple:
+def sample_shapes(source: Source) -> tuple:
     return jax.eval_shape(Source.draw, source, key_type(), np.int32(1))

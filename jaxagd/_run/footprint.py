@@ -8,6 +8,7 @@ import numpy as np
 from jaxagd._core import tree
 from jaxagd._core.devices import cached_by_signature
 from jaxagd._core.tracing.traffic import traffic
+from jaxagd._run.algorithm import noise_state_shapes, sample_shapes
 from jaxagd._run.kernel import Kernel
 from jaxagd._run.keys import Source
 from jaxagd._run.oracle import Inputs, Oracle
@@ -38,13 +39,9 @@ def footprint(kernel: Kernel) -> Footprint:
     return Footprint(step, draws * one.sample, one.data, moved, draws * one.repeated)
 
 
-def _samples(source: Source) -> tuple:
-    return jax.eval_shape(Source.draw, source, key_type(), np.int32(1))
-
-
 @cached_by_signature
 def _of_step(kernel: Kernel) -> Footprint:
-    state, samples = jax.eval_shape(Kernel.init, kernel, key_type()), _samples(kernel.source)
+    state, samples = jax.eval_shape(Kernel.init, kernel, key_type()), sample_shapes(kernel.source)
 
     def step(own: tuple, kernel: Kernel) -> Any:
         return kernel.step(own[0], np.int32(1), *own[1:])  # type: ignore[arg-type]
@@ -57,14 +54,11 @@ def _of_step(kernel: Kernel) -> Footprint:
 def _of_gradient(source: Source) -> Footprint:
     """Tracing a method's whole step would cost more than it tells."""
 
-    def start(source: Source, key: jax.Array) -> Any:
-        return source.noise and source.noise.initial_noise_state(key, source.problem)
-
     def gradient(own: tuple, source: Source) -> Any:
         inputs = Inputs(source.problem, source.noise, None, None, np.int32(1), *own[1:])
         return Oracle(inputs).gradient(own[0])
 
-    samples, memory = _samples(source), jax.eval_shape(start, source, key_type())
+    samples, memory = sample_shapes(source), noise_state_shapes((source.problem, source.noise))
     found = traffic(gradient, (source.problem.x0, samples, memory), source)
     return Footprint(found.per_run + tree.bytes_of(memory), tree.bytes_of(samples), *found[1:])
 

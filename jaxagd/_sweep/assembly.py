@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxagd._core import checks, tree
+from jaxagd._results.runs import COSTS
 from jaxagd._results.study import Study
 from jaxagd._run.record import Observer
 from jaxagd._run.status import Status
@@ -17,7 +18,7 @@ from jaxagd._sweep.groups import grouped_by
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.problems import objective_key, optimal_value
 from jaxagd._sweep.provenance import describe_run
-from jaxagd._sweep.totals import COSTS, OBSERVED, Totals
+from jaxagd._sweep.totals import OBSERVED, Totals
 
 
 def bind_study(
@@ -25,8 +26,9 @@ def bind_study(
 ) -> Experiments:
     if observe is not None:
         checks.signature("observe", observe, "state", "problem")
-    experiments = experiments_of(checks.function("setup", setup), axes)
-    return bind_all(labels_of(axes), experiments, observe or Observer({}), record, options)
+    labels = labels_of(axes)
+    experiments = experiments_of(checks.function("setup", setup), axes, labels)
+    return bind_all(labels, experiments, observe or Observer({}), record, options)
 
 
 def import_xarray() -> None:

@@ -56,10 +56,12 @@ def labels_of(axes: dict[str, Axis]) -> list[str]:
     return [f"({', '.join(row[i] for i in order)})" for row in itertools.product(*texts)]
 
 
-def experiments_of(setup: Callable, axes: dict[str, Axis]) -> Iterator[Experiment | None]:
+def experiments_of(
+    setup: Callable, axes: dict[str, Axis], labels: list[str]
+) -> Iterator[Experiment | None]:
     """`setup` is called for each combination only when its experiment is asked for."""
     combinations = itertools.product(*(axis.values for axis in axes.values()))
-    for label, values in zip(labels_of(axes), combinations, strict=True):
+    for label, values in zip(labels, combinations, strict=True):
         try:
             experiment = setup(**dict(zip(axes, values, strict=True)))
             if experiment is not None:

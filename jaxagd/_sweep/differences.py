@@ -70,11 +70,8 @@ def _is_close(before: Any, now: Any, relative: float, absolute: float = 0) -> bo
 
 
 def _is_same_here(old: Identity, new: Identity, name: str) -> bool:
-    before, now, rounding = (
-        old["parts"][name],
-        new["parts"][name],
-        _last_bits(new["settings"]["dtype"]),
-    )
+    before, now = old["parts"][name], new["parts"][name]
+    rounding = _last_bits(new["settings"]["dtype"])
     return (
         before["code"] == now["code"]
         and _is_close(before["all_numbers"], now["all_numbers"], rounding)

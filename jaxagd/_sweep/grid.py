@@ -58,14 +58,13 @@ def listed_values(name: str, values: Any) -> list:
     if isinstance(values, Sized):
         check_count([len(values)])
         listed = values.tolist() if isinstance(values, np.ndarray | jax.Array) else list(values)
-    elif (
-        len(listed := list(itertools.islice(values, _MOST_FROM_AN_ITERATOR + 1)))
-        > _MOST_FROM_AN_ITERATOR
-    ):
-        raise ValueError(
-            f"{name} gives more than {_MOST_FROM_AN_ITERATOR:,} values, and may never end. Give a "
-            "list, or cut it with itertools.islice."
-        )
+    else:
+        listed = list(itertools.islice(values, _MOST_FROM_AN_ITERATOR + 1))
+        if len(listed) > _MOST_FROM_AN_ITERATOR:
+            raise ValueError(
+                f"{name} gives more than {_MOST_FROM_AN_ITERATOR:,} values, and may never end. "
+                "Give a list, or cut it with itertools.islice."
+            )
     listed = [v.item() if isinstance(v, np.generic) else v for v in listed]
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one value to try.")

@@ -47,9 +47,8 @@ class OldSweep(NamedTuple):
                 raise checkpoint.difference(", ".join(names), may_be_harmless=False)
             # A replay cannot vouch for a rule that has since changed, so these are compared first.
             if not trusts:
-                names = self._differing_parts(manifest, tolerance) + self._differing_methods(
-                    methods
-                )
+                names = self._differing_parts(manifest, tolerance)
+                names += self._differing_methods(methods)
             if names:
                 raise checkpoint.difference(", ".join(names))
         except (KeyError, TypeError):

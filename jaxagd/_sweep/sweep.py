@@ -11,6 +11,7 @@ from jax import Array
 from jaxagd._core import checks, devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results.result import SweepResult
+from jaxagd._results.runs import COSTS
 from jaxagd._run.record import Observer
 from jaxagd._sweep.binding import bind_all
 from jaxagd._sweep.entries import Entries, Entry
@@ -22,7 +23,7 @@ from jaxagd._sweep.problems import Problems, optimal_value
 from jaxagd._sweep.provenance import describe_sweep
 from jaxagd._sweep.run import run_jobs
 from jaxagd._sweep.store import Store
-from jaxagd._sweep.totals import COSTS, OBSERVED
+from jaxagd._sweep.totals import OBSERVED
 from jaxagd.noise import Noise, gaussian
 from jaxagd.problems._problem import Problem
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxagd._core import machine
 from jaxagd._methods.base import MAX_RESTARTS, NEVER
+from jaxagd._results.runs import COSTS
 
 OBSERVED = "observed "  # before the name of each of the user's arrays
-COSTS = ("gradient_calls", "passes")
 _OF_WHOLE_RUNS = ("status", "diverged_at", "restart_steps")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import slow_except
+from helpers import slow_except, stepping
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -101,7 +101,7 @@ def halving_at_random():
         return oracle.cond(is_due, lambda: x - oracle.exact_gradient(x) / 2, lambda: x)
 
     problem = ja.Problem(lambda x: x**2 / 2, 1.0, optimal_value=0.0)
-    return problem, ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    return problem, stepping(step)
 
 
 @pytest.mark.parametrize("kind", ["study", "saved sweep"])
@@ -125,7 +125,7 @@ def test_some_diverged_runs_do_not_stretch_an_axis():
         def step(x, oracle):
             return jnp.where(jax.random.uniform(oracle.key) < 0.3, jnp.inf, end)
 
-        method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+        method = stepping(step)
         return ja.Experiment(ja.Problem(jnp.square, 1.0), method, steps=1)
 
     study = ja.study(setup, {"end": [-2.0, 3.0]}, runs=50, observe=lambda x, _: {"x": x})

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import published_algorithms as published
 import pytest
-from helpers import compilations, regression
+from helpers import compilations, regression, stepping
 from numpy.testing import assert_allclose
 from published_algorithms import RATE, B, N
 
@@ -105,10 +105,6 @@ def test_published_algorithms(loop, batches):
     solution = ja.solve(problem, method, noise=noise, steps=STEPS)
     assert_allclose(solution.x, x, rtol=1e-9, atol=1e-12)
     assert_allclose([solution.gradient_calls, solution.passes], [calls.sum(), rows.sum() / N])
-
-
-def stepping(step, init=lambda x, _: x, answer=lambda x: x):
-    return ja.algorithm(init, step, answer=answer)
 
 
 def descent(rate):

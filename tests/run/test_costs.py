@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ENGINES
+from helpers import ENGINES, stepping
 from jax import lax
 
 import jaxagd as ja
@@ -87,10 +87,6 @@ COUNTED_OR_UNKNOWN = {
         1 + 5,
     ),
 }
-
-
-def stepping(step):
-    return ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
 
 
 def costs(step):

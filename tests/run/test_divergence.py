@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ENGINES, slow_except
+from helpers import ENGINES, slow_except, stepping
 from numpy.testing import assert_array_equal
 
 import jaxagd as ja
@@ -28,7 +28,7 @@ def chain(rate):
     def step(x, oracle):
         return x - rate * oracle.gradient(x) + jax.random.normal(oracle.key)
 
-    return ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    return stepping(step)
 
 
 BOWL = ja.Problem(lambda x: x**2 / 2, 0.0, optimal_value=0.0)

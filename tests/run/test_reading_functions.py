@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ENGINES, slow_except
+from helpers import ENGINES, slow_except, stepping
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -22,10 +22,6 @@ CONFIG = {"rate": 0.0}
 
 def bowl(start=1.0):
     return ja.Problem(lambda x: x**2 / 2, start, smoothness=1, optimal_value=0.0)
-
-
-def stepping(step):
-    return ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
 
 
 def sgd(rate):

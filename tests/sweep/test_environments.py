@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import ENGINES
+from helpers import ENGINES, stepping
 from numpy.testing import assert_allclose, assert_array_equal
 from test_checkpoint import in_calls_of_ten_steps
 
@@ -85,7 +85,7 @@ def test_the_layout_of_jaxs_random_bits_counts_only_where_they_are_used():
     def step(x, oracle):
         return x / 2 + jax.random.normal(oracle.key, x.shape)
 
-    method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    method = stepping(step)
     run(method=method), (stored := run(checkpoint="plain"))
     with jax.threefry_partitionable(False):
         assert_array_equal(run(checkpoint="plain").data.value, stored.data.value)
@@ -178,7 +178,7 @@ def test_a_stable_run_that_an_earlier_release_marked_as_diverged_is_computed_aga
     def step(x, oracle):
         return x / 2 + jax.random.normal(oracle.key, x.shape)
 
-    method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    method = stepping(step)
     intact = run(method=method, chunk_size=2).data
     (path,) = Path("c").glob("chunk-*")
     with np.load(path) as archive:

@@ -9,7 +9,7 @@ import optax
 import pytest
 import scipy.sparse
 import xarray as xr
-from helpers import assert_engines_agree, random_bowl, regression
+from helpers import assert_engines_agree, random_bowl, regression, stepping
 from kernels import on_a_gpu
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -93,7 +93,7 @@ def test_a_step_with_a_loop_of_unknown_length_is_timed_alone_first(launches):
     def step(x, oracle):
         return jax.lax.while_loop(lambda y: y @ y > x @ x / 2, lambda y: 0.9 * y, x)
 
-    method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+    method = stepping(step)
     bowl = ja.Problem(lambda x: x @ x, np.ones(3))
     with on_a_gpu():
         study = ja.study(lambda: ja.Experiment(bowl, method, steps=5), {}, engine="fused")

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import as_on_an_accelerator, compilations, regression
+from helpers import as_on_an_accelerator, compilations, regression, stepping
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -199,7 +199,7 @@ def test_a_rate_that_diverges_now_and_then_does_not_win_by_luck():
             is_unlucky = jax.random.uniform(oracle.key) < 0.1 * (rate > 0.35)
             return jnp.where(is_unlucky, jnp.nan, x - rate * x)
 
-        method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+        method = stepping(step)
         return ja.Experiment(ja.Problem(jnp.square, 1.0, optimal_value=0), method, steps=1)
 
     axes = {"rate": np.arange(1, 10) / 10}
@@ -214,7 +214,7 @@ def test_tune_keeps_a_setting_that_is_worse_in_most_runs_but_better_in_the_mean(
         def step(x, oracle):
             return jnp.minimum(100.0 * (jax.random.uniform(oracle.key) < 0.05), clip) + 1 / clip
 
-        method = ja.algorithm(lambda x, _: x, step, answer=lambda x: x)
+        method = stepping(step)
         return ja.Experiment(ja.Problem(jnp.square, 1.0, optimal_value=0), method, steps=1)
 
     assert (
@@ -258,7 +258,7 @@ def test_under_xla_a_step_that_is_a_long_loop_gets_short_calls(monkeypatch):
         raise InterruptedError(length)
 
     monkeypatch.setattr(chunks.Chunk, "_call", interrupted)
-    method = ja.algorithm(lambda x, _: x, epoch, answer=lambda x: x)
+    method = stepping(epoch)
     with pytest.raises(InterruptedError) as caught:
         ja.study(lambda: ja.Experiment(SQUARES, method), {}, engine="xla")
     assert caught.value.args[0] <= 2
