@@ -1,4 +1,7 @@
-"""Checks of users' arguments. A traced number cannot raise, so out of range it becomes NaN."""
+"""Checks of users' arguments.
+
+A traced number cannot raise, so out of range it becomes NaN. A vectorized one can.
+"""
 
 import inspect
 import math
@@ -11,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxagd._core import devices, tree
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tree import PyTree, is_traced
 
 MAX_COUNT = 2**31 - 2  # counters are int32
@@ -18,6 +22,10 @@ MAX_COUNT = 2**31 - 2  # counters are int32
 
 def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> Any:
     """`value` as a float, if it is one finite number that `accept` takes."""
+    if vectorized.is_vectorized(value) and value.ndim == 0:
+        if not vectorized.holds(lambda x: np.isfinite(x) & accept(x), value):
+            raise ValueError(f"{name} must be {wanted}.")
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
     if isinstance(value, jax.core.Tracer) and value.ndim == 0:
         return jnp.where(jnp.isfinite(value) & accept(value), value, jnp.nan)
     is_scalar = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
@@ -89,7 +97,11 @@ def instance(name: str, value: Any, kind: type | tuple[type, ...], example: str)
 def _is_number_list(value: Any) -> bool:
     if not isinstance(value, list):
         return False
-    return all(isinstance(item, numbers.Number) or _is_number_list(item) for item in value)
+    return all(_is_number(item) or _is_number_list(item) for item in value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (vectorized.is_vectorized(value) and not value.ndim)
 
 
 def _has_masked_entries(value: Any) -> bool:
@@ -123,6 +135,8 @@ def arrays(name: str, value: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | int | float):
             return leaf
+        if is_traced(leaf):
+            return jnp.asarray(leaf)
         leaf = unwrapped(name, leaf)
         try:
             array = np.array(leaf)  # A copy, since the caller may write to the original.
@@ -150,7 +164,11 @@ def floats(name: str, value: PyTree) -> PyTree:
 def entries(name: str, value: PyTree, accept: Callable[[Any], Any], wanted: str) -> PyTree:
     """`value`, if `accept` takes every entry."""
     for leaf in jax.tree.leaves(value):
-        if is_traced(leaf) or tree.is_key(leaf):
+        if tree.is_key(leaf):
+            continue
+        if is_traced(leaf):
+            if vectorized.is_vectorized(leaf) and not vectorized.holds(accept, leaf):
+                raise ValueError(f"{name} must be {wanted}.")
             continue
         if devices.is_off_host(leaf):  # Only the answer comes to the host, unless it is no.
             with jax.ensure_compile_time_eval():

@@ -7,6 +7,7 @@ loop need a counter in the run's state.
 import copy
 import dataclasses
 import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxagd._core.node import Node, is_opaque, static
 from jaxagd._core.tracing.marks import Amounts, Mark, marked
 from jaxagd._core.tracing.tally import Counter
 from jaxagd._core.tree import PyTree
+
+_MOST_ROWS = 2**30
 
 
 class Price(NamedTuple):
@@ -129,6 +132,17 @@ class Cost(Node):
         if any(each == math.inf for each, _ in terms):
             return jnp.full(jnp.shape(steps), jnp.nan)
         return sum((int(each) * count for each, count in terms if each), 0 * steps)
+
+    def exact_passes(self, steps: Array) -> Array:
+        """Rounded only once, so that 49 steps of 1/49 of a pass are at least 1 in any dtype."""
+        terms = [(Price(*price).passes, count) for price, count in self._terms(steps)]
+        if any(each == math.inf for each, _ in terms):
+            return jnp.full(jnp.shape(steps), jnp.nan)
+        shares = (Fraction(each).limit_denominator(_MOST_ROWS) for each, _ in terms)
+        rows = min(math.lcm(*(share.denominator for share in shares)), _MOST_ROWS)
+        read = sum(float(f"{each * rows:.13g}") * jnp.asarray(n, float) for each, n in terms)
+        # Compilers would multiply by the reciprocal of a constant.
+        return read / jnp.where(steps >= 0, float(rows), 1)
 
     def _terms(self, steps: Any) -> list[tuple[Amounts, Any]]:
         counted = ((price, count) for (price, _), count in self.counts.items())

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import Method, Setting, require_euclidean
 from jaxagd.geometry import Geometry
@@ -72,7 +73,8 @@ class MuAgdPlus(Method):
 
     def check(self, geometry: Geometry, strong_convexity: Any, steps: int | None) -> None:
         require_euclidean("mu_agd_plus", geometry, "it uses strong convexity in the l2 norm")
-        if not tree.is_traced(strong_convexity) and not strong_convexity > 0:
+        is_known = vectorized.is_known(strong_convexity)
+        if is_known and not vectorized.holds(lambda mu: mu > 0, strong_convexity):
             raise ValueError(
                 "mu_agd_plus needs strong_convexity above 0. State it in the Problem, add a ridge, "
                 "or use agd_plus or auto."

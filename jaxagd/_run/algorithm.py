@@ -78,7 +78,9 @@ class Traced(BoundAlgorithm):
     move: Snapshot
     read: Snapshot
     draws: int = static()  # type: ignore[misc]
+    drawn_ahead: int = static()  # type: ignore[misc]
     uses_key: bool = static()  # type: ignore[misc]
+    uses_noise: bool = static()  # type: ignore[misc]
     has_own_noise: bool = static()  # type: ignore[misc]
     is_users_own: bool = static()  # type: ignore[misc]
 
@@ -101,14 +103,15 @@ class Traced(BoundAlgorithm):
         state = start.output_shapes()[0]
         check_state_fits("The state that init returns", state)
 
-        def traced_step(draws: int) -> Snapshot:
-            samples = sample_shapes(Source(problem, noise, draws))
+        def traced_step(ahead: int) -> Snapshot:
+            samples = sample_shapes(Source(problem, noise, stepping.draws, ahead))
             first_step = inputs._replace(step=np.int32(1), samples=samples)
             return traced_on_leaves(stepping, first_step, state)
 
-        move = traced_step(draws := 1)
-        if stepping.needs.draws > draws:
-            move = traced_step(draws := stepping.needs.draws)
+        move = traced_step(ahead := 1)
+        if stepping.needs.draws > 1:
+            stepping.draws = stepping.needs.draws
+            move = traced_step(ahead := max(stepping.needs.drawn_ahead, 1))
         for warning in dict.fromkeys(stepping.needs.warnings):
             warnings.warn(warning, stacklevel=2)
         read = Snapshot.live(functools.partial(_answer, given, _shapes(problem.x0)))
@@ -117,8 +120,10 @@ class Traced(BoundAlgorithm):
             start=start,
             move=move,
             read=read.traced(state, lifts_numbers=True),
-            draws=draws,
+            draws=stepping.draws,
+            drawn_ahead=ahead,
             uses_key=uses_key,
+            uses_noise=starting.needs.uses_noise or stepping.needs.uses_noise,
             has_own_noise=uses_key or stepping.needs.chooses_rows or holds_key(state),
             is_users_own=is_users_own,
         )
@@ -164,9 +169,10 @@ class _Asking:
     call: Callable
     given: Algorithm
     needs: Needs = dataclasses.field(default_factory=Needs)
+    draws: int = 1
 
     def __call__(self, inputs: Inputs, first: PyTree) -> tuple:
-        oracle = Oracle(inputs)
+        oracle = Oracle(inputs, self.draws)
         self.needs = oracle._needs
         return self.call(self.given, first, oracle)
 

@@ -1,5 +1,6 @@
 """From a user's arguments to a kernel: each part is checked, traced and cast once."""
 
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +21,10 @@ from jaxagd.noise._random import as_key, key_type
 from jaxagd.problems._problem import Problem, traced_for_calls, with_array_constants
 
 AnyMethod: TypeAlias = Method | Algorithm
+IGNORED_NOISE = (
+    "The algorithm never uses the noise model, since rows= and the exact_ calls have no noise. "
+    "Call oracle.gradient(x), or leave the noise out."
+)
 
 
 def bind(
@@ -33,7 +38,14 @@ def bind(
     check_problem(problem)
     check_method("method", method, problem, steps)
     problem, noise = bound_noise(problem, None if is_exact(noise, problem) else noise)
-    return kernel_of(problem, method, noise, steps, reversible)
+    kernel = kernel_of(problem, method, noise, steps, reversible)
+    if ignores_noise(kernel):
+        warnings.warn(IGNORED_NOISE, stacklevel=3)
+    return kernel
+
+
+def ignores_noise(kernel: Kernel) -> bool:
+    return kernel.noise is not None and not kernel.algorithm.uses_noise
 
 
 def bound_noise(problem: Problem, noise: Noise | None) -> tuple[Problem, Noise | None]:

@@ -17,6 +17,7 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._methods.base import MAX_RESTARTS, NEVER
 from jaxagd._run.keys import Source
 from jaxagd._run.oracle import Inputs, Oracle
+from jaxagd._run.stop import RUNNING, Stop
 from jaxagd.geometry._base import is_feasible
 from jaxagd.noise import Noise
 from jaxagd.noise._random import key_type
@@ -29,13 +30,16 @@ class RunState(NamedTuple):
     variance: Any = None
     cost: Cost | None = None
     noise: Any = None
+    stopped_at: Any = None  # `RUNNING` until the run's rule stops it, and None if there is none
 
 
 class BoundAlgorithm(Node):
     """An algorithm that is ready for one problem and noise model. It leaves `cost` and `noise`."""
 
     draws: ClassVar[int] = 1  # in a step
+    drawn_ahead: ClassVar[int | None] = None  # of those, if it is not all
     uses_key: ClassVar[bool] = False
+    uses_noise: ClassVar[bool] = True
     has_own_noise: ClassVar[bool] = False  # beside the model's, and so of unknown size
     ends_with_prox: ClassVar[bool] = True
     is_users_own: ClassVar[bool] = False  # Its answers are then checked.
@@ -79,10 +83,11 @@ class Kernel(Node):
     algorithm: BoundAlgorithm
     noise: Noise | None  # None for exact gradients
     horizon: Any
+    stop: Stop | None = None
 
     @property
     def source(self) -> Source:
-        return Source(self.problem, self.noise, self.algorithm.draws)
+        return Source(self.problem, self.noise, self.algorithm.draws, self.algorithm.drawn_ahead)
 
     @property
     def is_random(self) -> bool:
@@ -104,7 +109,8 @@ class Kernel(Node):
         step = tally(_step, self, state, first, samples, key)
         zeros = {counter: jnp.zeros((), counter[1]) for counter in start.counters + step.counters}
         cost = Cost(zeros, start.fixed, step.fixed).plus(counts)
-        return state._replace(cost=tree.varying(cost, state))
+        stopped_at = None if self.stop is None else jnp.int32(RUNNING)
+        return state._replace(cost=tree.varying(cost, state), stopped_at=stopped_at)
 
     def step(
         self, state: RunState, step: Array, samples: tuple, key: Array
@@ -113,9 +119,10 @@ class Kernel(Node):
 
         They may end with that of the variance probe, which is otherwise drawn when it is needed.
         """
-        arguments = (self, state._replace(cost=None), step, samples, key)
+        arguments = (self, state._replace(cost=None, stopped_at=None), step, samples, key)
         (new, query), counts = counted(_step, *arguments)
-        return new._replace(cost=state.cost and state.cost.plus(counts)), query
+        new = new._replace(cost=state.cost and state.cost.plus(counts))
+        return new if self.stop is None else self.stop.applied(state, new, step), query
 
     def _first_state(self, key: Array, x0: PyTree) -> RunState:
         oracle = self.oracle(key)

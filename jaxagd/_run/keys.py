@@ -17,7 +17,7 @@ from jaxagd._core.node import Node, static
 from jaxagd._core.threefry import threefry
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import Noise
-from jaxagd.noise._random import fold_in
+from jaxagd.noise._random import as_key, fold_in
 from jaxagd.problems._problem import Problem
 
 
@@ -80,6 +80,7 @@ def _words_on_device(words: Any, run: Any) -> Any:
 # A step's first two gradients have the indices 2·step and 2·step + 1. Each other use has a stream
 # of its own, numbered from the top.
 _PROBES, _NOISE_STATE, _METHOD, _PROBLEM, _CALL_ORDER, _START, _THIRD_PHASE = range(7)
+MOST_DRAWS = 10**6  # in a step
 _STEP_KEYS = 2**20  # clear of the later phases
 
 
@@ -118,6 +119,7 @@ class Source(Node):
     problem: Problem
     noise: Noise | None
     phases: int = static()
+    drawn_ahead: int | None = static(default=None)  # of those. The step draws the rest itself.
 
     @jax.jit
     def draw(self, key: Array, step: Array) -> tuple:
@@ -133,11 +135,29 @@ class Source(Node):
 
     def _independent(self, key: Array, step: Array) -> tuple:
         first_index = 2 * jnp.asarray(step).astype(jnp.uint32)
-        if self.phases == 1:
+        if (count := self.drawn_ahead or self.phases) == 1:
             return (self.sample(key, first_index),)
         both = jax.vmap(self.sample, (None, 0))(key, first_index + jnp.arange(2, dtype=jnp.uint32))
-        later = (self.sample(_stream(key, _THIRD_PHASE + i), step) for i in range(self.phases - 2))
+        later = (self.sample(_stream(key, _THIRD_PHASE + i), step) for i in range(count - 2))
         return (*(jax.tree.map(lambda a, i=i: a[i], both) for i in range(2)), *later)
+
+    def draw_stack(self, key: Array, step: Array | None, first: int, count: int) -> PyTree:
+        """The samples of `draw` from a phase on, stacked. With no step, of `draw_before_start`."""
+        noise, number = self.noise, jnp.asarray(0 if step is None else step).astype(jnp.uint32)
+
+        def one(phase: Array) -> PyTree:
+            own_key = fold_in(key, np.uint32(2**32 + 1 - _THIRD_PHASE) - phase)
+            index = number
+            if first < 2:
+                words = jnp.where(phase < 2, *map(jax.random.key_data, (key, own_key)))
+                own_key, index = as_key(words), jnp.where(phase < 2, 2 * number + phase, number)
+            sample = self.sample(own_key, index)
+            if step is None or noise is None or not noise.is_random:
+                return sample
+            call = (step - 1) * self.phases + phase.astype(jnp.int32)
+            return noise.sample_in_call_order(sample, _stream(key, _CALL_ORDER), call, self.problem)
+
+        return jax.vmap(one)(first + jnp.arange(count, dtype=jnp.uint32))
 
     def draw_block(self, key: Array, done: Array, length: int) -> tuple:
         """`draw` for the steps after the first `done`, stacked."""

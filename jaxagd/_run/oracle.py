@@ -29,14 +29,20 @@ class Sample(Node):
     draw: PyTree
     step: Array
     shapes: tuple = static()
+    is_of_a_stack: bool = static(default=False)
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
+        self._check_is_single()
         raise TypeError(
             "A sample is not an array of rows. Pass it whole, as in oracle.gradient(x, sample), or "
             "choose rows yourself and pass rows=."
         )
 
     __array__ = __getitem__ = _refuse
+
+    def _check_is_single(self) -> None:
+        if tuple(map(jnp.shape, jax.tree.leaves(self))) != self.shapes:
+            raise ValueError("This is a stack of samples. Take them one by one, in scan or vmap.")
 
 
 class Inputs(NamedTuple):
@@ -56,6 +62,8 @@ class Needs:
     """What tracing an algorithm has shown of it."""
 
     draws: int = 0
+    drawn_ahead: int = 0  # those that come before any stack
+    uses_noise: bool = False
     uses_key: bool = False
     chooses_rows: bool = False
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -69,7 +77,9 @@ class Oracle:
     draw must be made directly in `init` or `step`, or in a branch of `cond`.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, draws: int = 1) -> None:
+        self._draws = draws  # in each step, once they have been counted
+        self._has_drawn_a_stack = False
         self._inputs, self._problem, self._noise = inputs, inputs.problem, inputs.noise
         self._memory, self._needs = inputs.memory, Needs()
         self._outermost_trace = current_trace()
@@ -91,7 +101,7 @@ class Oracle:
         if rows is not None:
             gradient = self._on_rows(x, sample, rows, is_value=False)
         elif sample is not None:
-            gradient = self._noisy(x, self._checked(sample), self._memory)[0]
+            gradient = self._noisy(self._under(x, sample), sample, self._memory)[0]
         else:
             gradient = self._next_gradient(x, self._next_sample())
         if self._first is None and current_trace() == self._outermost_trace:
@@ -106,7 +116,7 @@ class Oracle:
             raise TypeError(
                 "oracle.value needs a sample or rows=. For all the data, use exact_value."
             )
-        value = self._loss(self._point(x), self._checked(sample), Price())
+        value = self._loss(self._under(self._point(x), sample), sample, Price())
         if value is None:
             raise ValueError(
                 "This noise model does not say which loss goes with its sample. Use exact_value or "
@@ -114,14 +124,20 @@ class Oracle:
             )
         return value
 
-    def sample(self) -> Sample:
-        """The noise model's next draw, to use more than once."""
+    def sample(self, n: int | None = None) -> Sample:
+        """The noise model's next draw, to use more than once. With `n`, its next n draws, stacked.
+
+        `jax.vmap(oracle.gradient)(points, oracle.sample(8))` gives eight workers noise of their
+        own, and costs eight gradient calls.
+        """
         if self._has_memory():
             raise ValueError(
                 "This noise model has memory, so a sample of it cannot be used twice. Call "
                 "oracle.gradient(x) with no sample, or use a model such as minibatch or gaussian."
             )
-        return self._next_sample()
+        if n is None:
+            return self._next_sample()
+        return self._next_stack(checks.count("The number of samples", n, most=keys.MOST_DRAWS))
 
     def exact_gradient(self, x: PyTree) -> PyTree:
         """The gradient on all the data, with no noise."""
@@ -229,28 +245,49 @@ class Oracle:
     def _next_sample(self) -> Sample:
         if self._noise is None:
             return self._wrapped(None)
+        if self._has_drawn_a_stack:
+            return self._wrapped(jax.tree.map(lambda a: a[0], self._next_stack(1).draw))
+        index = self._reserved(1)
+        self._needs.drawn_ahead = max(self._needs.drawn_ahead, index + 1)
+        return self._sample(index)
+
+    def _next_stack(self, count: int) -> Sample:
+        """It is drawn inside the step, so that the program does not grow with the count."""
+        problem, noise, key, _, step, *_ = self._inputs
+        first = 0 if noise is None else self._reserved(count)
+        draws = keys.Source(problem, noise, self._draws).draw_stack(key, step, first, count)
+        self._has_drawn_a_stack = True
+        stack = draws, jnp.broadcast_to(self._noise_step, count)
+        shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(stack))
+        return Sample(*stack, shapes, is_of_a_stack=True)
+
+    def _reserved(self, count: int) -> int:
+        """The index of the first of so many new draws."""
         if not self._can_draw():
             raise ValueError(
                 "A new draw cannot be made inside scan, vmap, grad, jit or lax.cond, where every "
-                "turn would get the same one. Take oracle.sample() outside and pass it in, choose "
-                "rows= with oracle.key, or branch with oracle.cond."
+                "turn would get the same one. For n turns with noise of their own, take "
+                "samples = oracle.sample(n) outside, as in jax.vmap(oracle.gradient)(points, "
+                "samples). To branch, use oracle.cond."
             )
-        self._needs.draws += 1
-        return self._sample(self._needs.draws - 1)
+        self._needs.draws += count
+        checks.count("The number of draws in a step", self._needs.draws, most=keys.MOST_DRAWS)
+        return self._needs.draws - count
 
-    def _checked(self, sample: Any) -> Sample:
+    def _under(self, x: PyTree, sample: Any) -> PyTree:
+        """x, for a call with a user's sample. Each of a stack pays, even at one shared point."""
         if not isinstance(sample, Sample):
             raise TypeError(
                 f"sample must come from oracle.sample(), got {sample!r:.60}. For rows that you "
                 "choose, write rows=."
             )
-        if tuple(map(jnp.shape, jax.tree.leaves(sample))) != sample.shapes:
-            raise ValueError("This is a stack of samples. Take them one by one, in scan or vmap.")
-        return sample
+        sample._check_is_single()
+        return tree.where(sample.step > 0, x, tree.zeros_like(x)) if sample.is_of_a_stack else x
 
     def _noisy(self, x: PyTree, sample: Sample, memory: PyTree) -> tuple[PyTree, PyTree]:
         if self._noise is None:
             return self.exact_gradient(x), memory
+        self._needs.uses_noise = True
         arguments = (self._problem, self._noise, x, sample.draw, sample.step, memory)
         return _asked("gradient_with_noise_state", Price(1), *arguments)
 
@@ -271,6 +308,7 @@ class Oracle:
         if self._noise is None:
             value = _exact(self._problem, x, True)
             return value if price is None else charged_as_value(value, price._replace(passes=1))
+        self._needs.uses_noise = True
         return _asked("loss_under_sample", price, self._problem, self._noise, x, sample.draw)
 
     def _on_rows(self, x: PyTree, sample: Any, rows: Any, is_value: bool) -> PyTree:

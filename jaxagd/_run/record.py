@@ -62,9 +62,12 @@ class Observer(Node):
     def read(self, kernel: Kernel, view: tuple) -> "Reading":
         value = kernel.value(view[0])
         found = {name: metric(view[0]) for name, metric in self.metrics.items()}
-        if self.of_state:
-            found |= self.of_state(original_leaves(kernel.problem), view[1])
+        found |= self.observed(kernel, view[1])
         return Reading(value, jax.tree.map(lambda array: tree.like(array, value), found))
+
+    def observed(self, kernel: Kernel, state: PyTree) -> dict[str, Array]:
+        """Of the algorithm's own state."""
+        return self.of_state(original_leaves(kernel.problem), state) if self.of_state else {}
 
 
 class Reading(NamedTuple):
@@ -141,14 +144,26 @@ class Record(Node):
     def asked_steps(self) -> np.ndarray:
         return self.steps[self.asked]
 
-    def judged(self, values: Any, limits: Limits) -> tuple[Any, Any]:
-        """The values [..., record] with infinity for NaN, and the status that they show."""
+    def judged(self, values: Any, limits: Limits, ends: Any = None) -> tuple[Any, Any]:
+        """The values [..., record] with infinity for NaN, and the status that they show.
+
+        `ends` has the last step of each run, if some may have stopped early.
+        """
         xp: Any = np if isinstance(values, np.ndarray) else jnp
-        final, checked = values[..., -1], values[..., self.checked]
+        final = values[..., -1]
+        checked = values[..., self.checked] if ends is None else self._checked(values, limits, ends)
         blown_up = has_blown_up(final, checked, limits, self.noise_is_unknown)
         diverged = has_diverged(values, blown_up, limits)
         status = xp.where(diverged, Status.DIVERGED.value, Status.MAX_STEPS.value)
         return xp.where(xp.isfinite(values), values, xp.inf), status.astype(np.int32)
+
+    def _checked(self, values: np.ndarray, limits: Limits, ends: np.ndarray) -> np.ndarray:
+        """The values at each run's own `checked_steps`, or at the readings before them."""
+        wanted = checked_steps(ends, self.noise_is_unknown)
+        indices = self.steps.searchsorted(wanted, side="right")
+        indices[wanted == ends[..., None]] = len(self.steps)
+        with_start = np.concatenate([limits.start[..., None], values], -1)
+        return np.take_along_axis(with_start, indices, -1)
 
     def diverged_at(self, values: np.ndarray, limits: Limits) -> np.ndarray:
         """For runs that diverged, the first step from which ending them would have said so.

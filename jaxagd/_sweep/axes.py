@@ -1,32 +1,107 @@
 """The axes of a study: the values that its `setup` is given, and their labels."""
 
 import collections
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxagd._core import checks
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxagd._core import machine
+from jaxagd._results import labelled
 from jaxagd._results.labels import as_plain_number, is_number, texts_of
-from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.grid import check_count, listed_values
 
 RESERVED = ("run", "step", "value", "gap", "gradient_calls", "passes", "diverged", "side")
+_BYTES_OF_A_VALUE = 64  # of a vectorized axis, with its label and the least that a result takes
 
 
 class Axis(NamedTuple):
-    values: list
-    labels: list  # all numbers, all flags or all text
+    values: Any  # a list, or an array if it is vectorized
+    labels: Any  # all numbers, all flags or all text
 
 
-def checked_axes(given: Any) -> dict[str, Axis]:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
-        raise TypeError('axes must map names to values, as in {"rate": [0.01, 0.1]}.')
-    for name in given.keys() & RESERVED:
-        raise ValueError(f"An axis cannot be named {name!r}, which the result uses. Rename it.")
-    axes = {name: _axis(f"The axis {name!r}", values) for name, values in given.items()}
-    check_count(len(axis.values) for axis in axes.values())
-    return axes
+@dataclasses.dataclass(frozen=True)
+class Axes:
+    """Experiments are numbered along the `called` axes first, and then the `vectorized` ones."""
+
+    named: dict[str, Axis]
+    vectorized: list[str]
+
+    @classmethod
+    def checked(cls, given: Any, vectorize: Any) -> "Axes":
+        if not isinstance(given, Mapping) or not all(isinstance(n, str) and n for n in given):
+            raise TypeError('axes must map names to values, as in {"rate": [0.01, 0.1]}.')
+        for name in given.keys() & RESERVED:
+            raise ValueError(f"An axis cannot be named {name!r}, which the result uses. Rename it.")
+        chosen = _checked_names(vectorize, list(given))
+        named = {
+            name: (_vectorized_axis if name in chosen else _axis)(f"The axis {name!r}", values)
+            for name, values in given.items()
+        }
+        axes = cls(named, [name for name in named if name in chosen])
+        fix = "Use fewer values, or name the numeric axes in vectorize."
+        check_count(axes.lengths(axes.called), fix)
+        return axes
+
+    @property
+    def called(self) -> list[str]:
+        """Those for each of whose values `setup` is called."""
+        return [name for name in self.named if name not in self.vectorized]
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.lengths(self.vectorized)
+
+    def lengths(self, names: list[str]) -> tuple[int, ...]:
+        return tuple(len(self.named[name].values) for name in names)
+
+    def settings(self) -> Iterator[dict[str, Any]]:
+        """The values of the `called` axes, for each call."""
+        rows = itertools.product(*(self.named[name].values for name in self.called))
+        return (dict(zip(self.called, row, strict=True)) for row in rows)
+
+    def labels(self) -> list[str]:
+        """For each call, the label by which errors and checkpoints know it."""
+        texts = [[f"{n}={label!r}" for label in self.named[n].labels] for n in self.called]
+        if self.vectorized:
+            texts += [["vectorized"]]
+        order = sorted(range(len(self.called)), key=self.called.__getitem__)
+        order += range(len(self.called), len(texts))
+        return [f"({', '.join(row[i] for i in order)})" for row in itertools.product(*texts)]
+
+    def indices_of(self, experiment: int) -> dict[str, int]:
+        names = self.called + self.vectorized
+        indices = np.unravel_index(experiment, self.lengths(names))
+        return dict(zip(names, map(int, indices), strict=True))
+
+    def along_axes(self, array: np.ndarray) -> np.ndarray:
+        """With the axes, in their given order, in place of its first dimension.
+
+        That runs through the experiments, or only through the calls.
+        """
+        names, calls = self.called + self.vectorized, self.lengths(self.called)
+        grid = (1,) * len(self.grid) if len(array) == math.prod(calls) else self.grid
+        array = array.reshape(calls + grid + array.shape[1:])
+        return np.moveaxis(array, list(map(names.index, self.named)), range(len(names)))
+
+    def by_experiment(self, array: np.ndarray) -> np.ndarray:
+        """The reverse, for an array over the axes alone."""
+        return array.transpose([*map([*self.named].index, self.called + self.vectorized)]).ravel()
+
+
+def _checked_names(vectorize: Any, names: list[str]) -> list[str]:
+    if isinstance(vectorize, bool):
+        raise TypeError('vectorize must list the names of axes, as in vectorize=["rate"].')
+    if isinstance(vectorize, set | frozenset | Mapping) or hasattr(vectorize, "isdisjoint"):
+        vectorize = list(vectorize)
+    if vectorize is None or (isinstance(vectorize, list | tuple) and not vectorize):
+        return []
+    return labelled.checked_axes("vectorize", vectorize, names)
 
 
 def _axis(name: str, given: Any) -> Axis:
@@ -43,31 +118,55 @@ def _axis(name: str, given: Any) -> Axis:
         labels = short if len(set(short)) == len(short) else texts_of(labels, digits=17)
     for label, count in collections.Counter(labels).items():
         if count > 1:
-            raise ValueError(
-                f"{name} repeats the value {label!r}. Remove one, or label them with a dict."
-            )
+            raise _repeat(name, label)
     return Axis(values, labels)
 
 
-def labels_of(axes: dict[str, Axis]) -> list[str]:
-    """For each combination, the label by which errors and checkpoints know it."""
-    texts = ([f"{name}={label!r}" for label in axis.labels] for name, axis in axes.items())
-    order = sorted(range(len(axes)), key=list(axes).__getitem__)
-    return [f"({', '.join(row[i] for i in order)})" for row in itertools.product(*texts)]
+def _repeat(name: str, label: Any) -> ValueError:
+    return ValueError(f"{name} repeats the value {label!r}. Remove one, or label them with a dict.")
 
 
-def experiments_of(
-    setup: Callable, axes: dict[str, Axis], labels: list[str]
-) -> Iterator[Experiment | None]:
-    """`setup` is called for each combination only when its experiment is asked for."""
-    combinations = itertools.product(*(axis.values for axis in axes.values()))
-    for label, values in zip(labels, combinations, strict=True):
-        try:
-            experiment = setup(**dict(zip(axes, values, strict=True)))
-            if experiment is not None:
-                example = "jaxagd.Experiment(problem, method)"
-                checks.instance("What setup returns", experiment, Experiment, example)
-        except Exception as error:
-            reason = f"{type(error).__name__}: {error}"
-            raise ValueError(f"setup failed for {label}, with {reason}") from error
-        yield experiment
+def _vectorized_axis(name: str, given: Any) -> Axis:
+    """It may have millions of values, so a list of plain numbers is checked as one array."""
+    if isinstance(given, list | tuple | range | np.ndarray | jax.Array) and np.ndim(given[:1]) == 1:
+        size = _BYTES_OF_A_VALUE * len(given)
+        machine.check_memory(name, size, "Use fewer values.")
+        is_plain = hasattr(given, "dtype") or set(map(type, given)) <= {int, float, np.float64}
+        if is_plain and len(given):
+            values = _numbers(name, given)
+            distinct, counts = np.unique(values, return_counts=True)
+            if (counts > 1).any():
+                raise _repeat(name, distinct[counts.argmax()].item())
+            return Axis(values, values)
+    listed, labels = _axis(name, given)
+    return Axis(_numbers(name, list(map(as_plain_number, listed))), labels)
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    """As the 64-bit numbers that Python has, if JAX's own can tell them apart."""
+    is_listed = isinstance(given, list) and not set(map(type, given)) <= {
+        int,
+        float,
+        bool,
+        np.float64,
+    }
+    values = np.asarray(None if is_listed else given)
+    if values.ndim != 1 or not (
+        values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.floating)
+    ):
+        raise TypeError(f"{name} must hold only single numbers. Remove it from vectorize.")
+    python_type = {"b": bool, "i": int, "u": int}.get(values.dtype.kind, float)
+    kind = np.dtype(jnp.result_type(python_type))
+    with np.errstate(over="ignore"):
+        narrow = values.astype(kind)
+    if np.isnan(narrow).any():
+        raise ValueError(f"{name} has NaN among its values.")
+    is_lost = narrow != values
+    if python_type is float:
+        is_lost &= ~np.isfinite(narrow) | (abs(narrow) < np.finfo(kind).tiny)
+    if is_lost.any() or len(np.unique(narrow)) < len(np.unique(values)):
+        raise ValueError(
+            f"{name} has values that {kind} cannot hold, or cannot tell apart. Set jax_enable_x64, "
+            "or remove it from vectorize."
+        )
+    return values.astype(python_type)

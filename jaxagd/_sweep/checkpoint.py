@@ -15,13 +15,14 @@ import numpy as np
 from jaxagd._core import tree
 from jaxagd._results import files
 from jaxagd._run.status import Status
-from jaxagd._sweep import differences, identity, processes, replay
+from jaxagd._sweep import coordinates, differences, identity, processes, replay
+from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.bound import Experiments
 from jaxagd._sweep.chunks import Section
 from jaxagd._sweep.identity import Identity
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.replay import OTHER_HARDWARE, ROUNDING, Stored
-from jaxagd._sweep.totals import Outcome, Totals
+from jaxagd._sweep.totals import Outcome, Totals, rows_at
 from jaxagd._sweep.unfinished import ChunkFile
 
 FORMAT_VERSION = 4
@@ -31,8 +32,15 @@ _HEADER = ("identities", "runs", "steps", "problems")
 
 class Checkpoint:
     def __init__(
-        self, directory: str | os.PathLike, experiments: Experiments, options: Options
+        self,
+        directory: str | os.PathLike,
+        experiments: Experiments,
+        options: Options,
+        axes: Axes | None,
     ) -> None:
+        self._coordinates = None
+        if axes and axes.vectorized:
+            self._coordinates = coordinates.Coordinates(axes, experiments, options.runs)
         self.directory, self._experiments, self._options = Path(directory), experiments, options
         self._describer = identity.Describer(experiments, options.key_words)
         self._identities = processes.from_leader(
@@ -61,7 +69,7 @@ class Checkpoint:
         for index in {each.experiment for each in stored if each.is_revised}:
             if not totals.finished[index].all():
                 warnings.warn(
-                    f"The rule of {self._experiments.labels[index]} has changed since the "
+                    f"The rule of {self._experiments.label_of(index)} has changed since the "
                     "checkpoint was begun, so its runs come from two rules. Give it a new label to "
                     "compute them again.",
                     stacklevel=2,
@@ -116,7 +124,7 @@ class Checkpoint:
                     by_name.setdefault(name, []).append((chunk, row))
         stored, accepted = [], {}
         for index, new in self._identities.items():
-            own, found = self._names[index], rows.get(new["label"], {})
+            own, found = self._names[index], self._of_trace(index, rows.get(new["label"], {}))
             known = {own, *entries.get(own, {}).get("accepts", ())}
             # Another writer may have stored other code under this label, beside ours.
             accepted[index] = known & found.keys() or set(found)
@@ -129,6 +137,17 @@ class Checkpoint:
                 stored += _as_stored(outcomes, entries[name], new, name in known)
         return stored, accepted
 
+    def _of_trace(self, index: int, found: dict[str, list]) -> dict[str, list]:
+        """Vectorized experiments of one label may have several traces, or be no longer wanted."""
+        if self._coordinates is None:
+            return found
+        matching: dict[str, list] = {}
+        for name, rows in found.items():
+            for chunk, row in rows:
+                if chunk := self._coordinates.matching(chunk, index):
+                    matching.setdefault(name, []).append((chunk, row))
+        return matching
+
     def _compare(self, index: int, old: Identity, trusts: bool) -> None:
         if names := differences.differing_settings(old, self._identities[index]):
             raise self.difference(", ".join(names), index, may_be_harmless=False)
@@ -138,6 +157,9 @@ class Checkpoint:
     def _compare_problems(self, index: int, old: Identity, chunks: list[dict]) -> None:
         now, new = self._describer.problems(index), self._identities[index]
         moved, dtype = differences.has_moved(old, new), new["settings"]["dtype"]
+        for chunk in chunks:
+            if self._coordinates and not self._coordinates.has_same_leaves(chunk, moved, dtype):
+                raise self.difference("what it computes from the vectorized axes", index)
         for chunk in chunks if len(now) else ():
             kept = chunk["runs"] < len(now)
             pair = chunk["problems"][kept], now[chunk["runs"][kept]]
@@ -161,24 +183,27 @@ class Checkpoint:
 
     def _path(self, kind: str, parts: list) -> Path:
         """Of the file for some runs of some experiments."""
-        contents = []
-        for experiments, runs in ((part.experiments, _listed(part.runs)) for part in parts):
-            problems = self._describer.problems(int(experiments[0]))
-            names = np.array([self._names[index] for index in experiments])
-            contents += [names, runs, problems[runs] if len(problems) else problems]
+        contents = [array for part in parts for array in self._header(part).values()]
         return self.directory / f"{kind}-{tree.digest(*contents)[:32]}.npz"
+
+    def _header(self, part: Outcome | Section) -> dict[str, np.ndarray]:
+        """What says whose runs these are."""
+        keys, runs = self._experiments.keys[part.experiments], _listed(part.runs)
+        problems = self._describer.problems(int(keys[0]))
+        names = [self._names[key] for key in (keys[:1] if self._coordinates else keys)]
+        return {
+            "identities": np.array(names),
+            "runs": runs,
+            "problems": problems[runs] if len(problems) else problems,
+            **(self._coordinates.header(part.experiments, runs) if self._coordinates else {}),
+        }
 
     def add(self, outcome: Outcome) -> None:
         first, runs = int(outcome.experiments[0]), _listed(outcome.runs)
-        problems = self._describer.problems(first)
-        names = np.array([self._names[index] for index in outcome.experiments])
-        header = (names, runs, outcome.steps, problems[runs] if len(problems) else problems)
         # A name from the user could be no name for a member of an archive.
         arrays = {f"array_{index}": array for index, array in enumerate(outcome.arrays.values())}
-        arrays |= {
-            "names": np.array(list(outcome.arrays)),
-            **dict(zip(_HEADER, header, strict=True)),
-        }
+        arrays |= {"names": np.array(list(outcome.arrays)), "steps": outcome.steps}
+        arrays |= self._header(outcome)
         files.write_npz(self._path("chunk", [outcome]), arrays)
         if path := self._unfinished.pop((first, *runs[:1]), None):
             path.unlink(missing_ok=True)
@@ -194,7 +219,7 @@ class Checkpoint:
     def difference(
         self, what: str, index: int | None = None, may_be_harmless: bool = True
     ) -> ValueError:
-        where = "" if index is None else f", in the experiment {self._experiments.labels[index]}"
+        where = "" if index is None else f", in the experiment {self._experiments.label_of(index)}"
         fix = may_be_harmless * (
             " If you know that the change is harmless, pass trust_checkpoint=True, or "
             "--trust-checkpoint on the command line."
@@ -229,13 +254,15 @@ def _read_entries(path: Path) -> dict:
 def _read_chunk(path: Path) -> dict:
     found = files.read_npz(path)
     arrays = {str(name): found[f"array_{index}"] for index, name in enumerate(found["names"])}
-    return {name: found[name] for name in _HEADER} | {"arrays": arrays}
+    header = _HEADER + (coordinates.HEADER if "axes" in found else ())
+    return {name: found[name] for name in header} | {"arrays": arrays}
 
 
 def _outcome(chunk: dict, row: int, index: int) -> Outcome:
-    arrays = {name: array[[min(row, len(array) - 1)]] for name, array in chunk["arrays"].items()}
     runs = chunk["runs"] if len(chunk["runs"]) else None
-    return Outcome(np.array([index]), runs, chunk["steps"], arrays)
+    if "experiments" in chunk:
+        return Outcome(chunk["experiments"], runs, chunk["steps"], chunk["arrays"])
+    return Outcome(np.array([index]), runs, chunk["steps"], rows_at(chunk["arrays"], row))
 
 
 def _as_stored(

@@ -17,6 +17,7 @@ from jaxagd._run import divergence
 from jaxagd._run.record import Record
 from jaxagd._run.scan import NO_STEP
 from jaxagd._run.status import Status
+from jaxagd._run.stop import RUNNING
 from jaxagd._sweep import loops, plan
 from jaxagd._sweep.totals import OBSERVED, Outcome
 from jaxagd._sweep.unfinished import ChunkFile
@@ -25,7 +26,7 @@ from jaxagd._sweep.unfinished import ChunkFile
 class Section(NamedTuple):
     """Some runs of some experiments with one horizon, and where they lie in a chunk."""
 
-    experiments: list[int]
+    experiments: np.ndarray
     runs: np.ndarray | None  # None if one run stands for them all
     run_count: int
     record: Record
@@ -43,6 +44,7 @@ class Finished(NamedTuple):
 
     progress: loops.Progress
     rows: PyTree  # its readings and costs, [run, experiment, record, ...]
+    stopped_at: np.ndarray | None
 
 
 @dataclasses.dataclass
@@ -103,8 +105,23 @@ class Chunk:
             taken, done = int(call.last) - done, int(call.last)
             controls.advance_bar(self.steps_between(done - taken, done))
             length = self.plan.steps_after(taken, time.perf_counter() - started)
+            stopped_at = jax.device_get(progress.state.stopped_at)
+            if stopped_at is not None and done < self._steps[-1] and (stopped_at != RUNNING).all():
+                self._fill(rows, progress, done, controls)
+                break
         assert progress is not None
-        return Finished(progress._replace(state=None), rows)  # type: ignore[arg-type]
+        stopped_at = jax.device_get(progress.state.stopped_at)
+        return Finished(progress._replace(state=None), rows, stopped_at)  # type: ignore[arg-type]
+
+    def _fill(self, rows: PyTree, progress: loops.Progress, done: int, controls: Controls) -> None:
+        """Once every run has stopped, one more reading serves all the records that are left."""
+        record = np.full(self.plan.slots, NO_STEP, np.int32)
+        record[0] = done + 1
+        call = loops.Call(np.int32(done), record[0], record)
+        last = jax.device_get(self.loop.advance(self.inputs, progress, call, controls.stop)[1])
+        for target, array in zip(jax.tree.leaves(rows), jax.tree.leaves(last), strict=True):
+            target[:, :, self._steps.searchsorted(done, side="right") :] = array[:, :, :1]
+        controls.advance_bar(self.steps_between(done, int(self._steps[-1])))
 
     def _call(self, done: int, length: int) -> tuple[loops.Call, slice]:
         """The next call, and the indices of its records."""
@@ -120,11 +137,12 @@ class Chunk:
 
     def outcomes(self, finished: Finished, stop: Interrupt) -> list[Outcome]:
         """One for each part."""
-        progress, (readings, costs) = finished
+        progress, (readings, costs), stopped_at = finished
         limits, restarts = jax.device_get((progress.limits, progress.restart_steps))
         if any(self._needs_limits(part, readings.value, limits) for part in self.parts):
             limits = jax.device_get(self.loop.limits(self.inputs, progress, stop))
-        return [self._outcome(part, (readings, costs, limits, restarts)) for part in self.parts]
+        results = readings, costs, limits, restarts, stopped_at
+        return [self._outcome(part, results) for part in self.parts]
 
     def _needs_limits(self, part: Section, values: np.ndarray, limits: divergence.Limits) -> bool:
         if part.record.noise_is_unknown:
@@ -134,16 +152,21 @@ class Chunk:
 
     def _outcome(self, part: Section, results: tuple) -> Outcome:
         results = jax.tree.map(lambda a: a[part.slices].swapaxes(0, 1), results)
-        readings, costs, limits, restarts = results
+        readings, costs, limits, restarts, stopped_at = results
         record, read = part.record, self._steps.searchsorted(part.record.steps)
-        values, status = record.judged(readings.value[:, :, _as_slice(read)], limits)
-        diverged_at, failed = np.full(status.shape, np.nan), status == Status.DIVERGED
+        ends, paid = None, record.asked_steps[None, None]
+        if stopped_at is not None:  # A run may have been taken past its horizon, beside others.
+            has_stopped = (stopped_at != RUNNING) & (stopped_at <= record.steps[-1])
+            ends = np.where(has_stopped, stopped_at, record.steps[-1])
+            paid = np.minimum(paid, ends[..., None])
+        values, status = record.judged(readings.value[:, :, _as_slice(read)], limits, ends)
+        diverged_at, failed = np.full(status.shape, np.nan), status == Status.DIVERGED.value
         if failed.any():
             of_failed = divergence.Limits(*(limit[failed] for limit in limits))
             diverged_at[failed] = record.diverged_at(values[failed], of_failed)
         asked = _as_slice(read[record.asked])
         observed, costs = jax.tree.map(lambda a: a[:, :, asked], (readings.observed, costs))
-        price = costs.after(record.asked_steps[None, None])
+        price = costs.after(paid)
         arrays = {
             "value": values[:, :, _as_slice(record.asked)],
             "status": status.astype(np.int8),
@@ -153,9 +176,12 @@ class Chunk:
             "passes": price.passes,
         }
         arrays |= {OBSERVED + name: array for name, array in observed.items()}
+        if ends is not None:
+            arrays["stopped_at"] = np.where(has_stopped, ends, np.nan)
+            arrays["diverged_at"] = np.minimum(diverged_at, ends)
         if costs.may_stray:
             arrays["stray_rows"] = price.stray_rows[..., -1]
-        return Outcome(np.array(part.experiments), part.runs, record.asked_steps, arrays)
+        return Outcome(part.experiments, part.runs, record.asked_steps, arrays)
 
 
 def _as_slice(indices: np.ndarray) -> Any:

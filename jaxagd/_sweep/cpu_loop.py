@@ -76,6 +76,7 @@ class _Inputs:
         last = len(jax.tree.leaves((self.batch.kernel, self.batch.observer)))
         own = {index: _on_host(leaf)[None] for index, leaf in self.batch.stacked.items()}
         own |= {index: _on_host(leaf)[:, None] for index, leaf in self.runs.leaves.items()}
+        own |= {index: _on_host(leaf) for index, leaf in self.runs.of_pairs.items()}
         own[last] = self.runs.key_words[:, None]
         return [
             native.packed(index, own[index], self.counts)

@@ -25,7 +25,7 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CpuLoop, plan.Plan
     row_bytes = fused.row_bytes(bound.observer)
     slots = fused.slots_for(max(records, _FEWEST_SLOTS), bound.observer)
     cores = processes.from_leader(plan.workers()) * jax.process_count()
-    programs, workload = fused.Programs(bound, demand, slots), _workload(demand, cores)
+    programs, workload = fused.Programs(bound, demand, slots), _workload(bound, demand, cores)
     loop = CpuLoop(programs, workload)
 
     schedule = loop.design.schedule
@@ -36,9 +36,8 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CpuLoop, plan.Plan
     core_seconds = all_tiles * step_seconds * max(steps[-1] for steps in demand.records) / cores
     chunks = cores * int(np.clip(core_seconds / _SHORTEST_CHUNK, 1, _CHUNKS_PER_CORE))
     chunks = max(chunks, cores * math.ceil(core_seconds / _LONGEST_CHUNK))
-    tile_bytes = (
-        tile_runs * tile_experiments * (programs.state_bytes + row_bytes * (records + slots))
-    )
+    own_bytes = programs.state_bytes + demand.varying_bytes + row_bytes * (records + slots)
+    tile_bytes = tile_runs * tile_experiments * own_bytes
     tiles = max(1, min(math.ceil(all_tiles / chunks), _CHUNK_BYTES // tile_bytes))  # of a chunk
     width = math.ceil(tiles_across / math.ceil(tiles_across / tiles))
     runs = workload.counts[0] if demand.chunk_size else tile_runs * max(tiles // width, 1)
@@ -54,7 +53,8 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CpuLoop, plan.Plan
     )
 
 
-def _workload(demand: plan.Demand, cores: int) -> Workload:
+def _workload(bound: Bound, demand: plan.Demand, cores: int) -> Workload:
     runs = min(demand.runs, demand.chunk_size or demand.runs)
     grids = demand.batches * len(demand.records) * math.ceil(demand.runs / runs)
-    return Workload((runs, demand.experiments), cores / grids, fused.expected_turns(demand))
+    turns = fused.expected_turns(demand, bound.kernel.stop is not None)
+    return Workload((runs, demand.experiments), cores / grids, turns)

@@ -105,7 +105,7 @@ class CudaLoop:
 
     def inputs(self, batch: Batch, runs: Runs) -> _Inputs:
         every = jax.tree.leaves((batch.kernel, batch.observer))
-        own = batch.stacked | runs.leaves | {len(every): runs.key_words}
+        own = batch.stacked | runs.leaves | runs.of_pairs | {len(every): runs.key_words}
         # The chunks of a batch come one after another, and share one copy of its data.
         if self._common[0] is not batch.kernel:
             common = {index: leaf for index, leaf in enumerate(every) if index not in own}

@@ -28,7 +28,7 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CudaLoop, plan.Pla
     # Hosts may differ in their GPUs, but must cut the same chunks.
     multiprocessors, memory = processes.from_leader((gpu.multiprocessors, plan.budget().memory))
     record, row_bytes = demand.recorded_steps(), fused.row_bytes(bound.observer)
-    turns = fused.expected_turns(demand)
+    turns = fused.expected_turns(demand, bound.kernel.stop is not None)
 
     def workload_of(most: float) -> tuple[Workload, int, int]:
         """For chunks of at most so many instances on each device, with their runs and devices."""
@@ -44,7 +44,9 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CudaLoop, plan.Pla
     programs = fused.Programs(bound, demand, slots)
     design = cuda_loop.design(programs.advance, programs.all_axes, workload)
     # A launch holds the state twice, and the host holds all the records.
-    per_run_bytes = 2 * programs.state_bytes + row_bytes * (slots + len(record))
+    per_run_bytes = (
+        2 * programs.state_bytes + demand.varying_bytes + row_bytes * (slots + len(record))
+    )
     per_run_bytes += demand.per_run_bytes // workload.counts[1] + design.scratch_bytes // instances
     step_seconds = design.schedule.cycles / math.prod(turns) / _CYCLES_A_SECOND
     # If even a single step is too long for a launch, fewer waves of teams make it shorter.
@@ -66,11 +68,11 @@ def loop_and_plan(bound: Bound, demand: plan.Demand) -> tuple[CudaLoop, plan.Pla
     )
 
 
-def _steps_of_first_launch(design: Design, turns: tuple[int, int], record: np.ndarray) -> int:
+def _steps_of_first_launch(design: Design, turns: tuple[int, ...], record: np.ndarray) -> int:
     loops = (each for each in statements_in(design.procedure.body) if isinstance(each, While))
     if sum(loop.turns is None for loop in loops) > len(turns):
         return 1  # A step has a loop of unknown length, so only a clock can tell what it takes.
-    records, steps_between = turns
+    records, steps_between = turns[0], math.prod(turns[1:])
     fitting = records * _FIRST_LAUNCH * _CYCLES_A_SECOND / design.schedule.cycles
     # Records may be denser at the start than on average.
     last = record[min(int(fitting), len(record) - 1)]

@@ -28,53 +28,76 @@ class Cut(NamedTuple):
 def cuts(group: Group, wanted: np.ndarray, plan: Plan, options: Options) -> Iterator[Cut]:
     """Long horizons come first, so that the cores end together."""
     for members in group.batches:
-        first = members[0]
-        for alike in grouped_by(members, lambda bound: bound.runs_among(wanted).tobytes()):
-            if not len(lacking := alike[0].runs_among(wanted)):
-                continue
-            for start in reversed(range(0, len(alike), plan.experiments)):
-                some = alike[start : start + plan.experiments]
-                size = plan.experiments if plan.is_padded else len(some)
+        pieces = (piece for bound in members for piece in bound.by_runs(wanted))
+        for alike in grouped_by(pieces, lambda piece: piece[1].tobytes()):
+            first, lacking = members[0], alike[0][1]
+            for some in reversed(_divided([bound for bound, _ in alike], plan.experiments)):
+                indices = np.concatenate([bound.experiments for bound in some])
+                size = plan.experiments if plan.is_padded else len(indices)
                 batch = Batch(first.kernel, first.observer, _stacked(group, some, size), size)
                 # If the runs do not differ, one stands for them all.
                 for run in range(0, len(lacking) if first.runs_differ else 1, plan.runs):
                     runs = lacking[run : run + plan.runs]
-                    parts = list(_parts(some, runs, len(lacking)))
-                    yield Cut(batch, _runs(first, runs, plan, options), parts)
+                    parts = list(_parts(some, runs, len(lacking), group.is_vectorized))
+                    runs = _padded(runs, plan.padded_runs) if plan.is_padded else runs
+                    yield Cut(batch, runs_of(first, runs, _padded(indices, size), options), parts)
 
 
-def _parts(members: list[Bound], runs: np.ndarray, lacking: int) -> Iterator[Section]:
+def _divided(members: list[Bound], size: int) -> list[list[Bound]]:
+    """In lists of so many experiments each."""
+    found: list[list[Bound]] = []
+    room = 0
+    for bound in members:
+        while len(bound.experiments):
+            if not room:
+                found.append([])
+                room = size
+            found[-1].append(taken := bound.only(slice(room)))
+            bound, room = bound.only(slice(room, None)), room - len(taken.experiments)
+    return found
+
+
+def _parts(members: list[Bound], runs: np.ndarray, lacking: int, apart: bool) -> Iterator[Section]:
+    """One for each horizon, or for each member if they are to be kept `apart`."""
     numbers, count = (runs, len(runs)) if members[0].runs_differ else (None, lacking)
     first = 0
-    for _, found in itertools.groupby(members, lambda bound: bound.horizon):
+    for _, found in itertools.groupby(members, id if apart else lambda bound: bound.horizon):
         alike = list(found)
-        slices = slice(len(runs)), slice(first, first + len(alike))
-        yield Section(
-            [bound.experiment for bound in alike], numbers, count, alike[0].record, slices
-        )
-        first += len(alike)
+        experiments = np.concatenate([bound.experiments for bound in alike])
+        slices = slice(len(runs)), slice(first, first + len(experiments))
+        yield Section(experiments, numbers, count, alike[0].record, slices)
+        first += len(experiments)
 
 
-def _runs(bound: Bound, runs: np.ndarray, plan: Plan, options: Options) -> Runs:
-    if plan.is_padded:
-        runs = np.pad(runs, (0, plan.padded_runs - len(runs)), "edge")
-    return Runs(run_words(options.key_words, runs), per_run_leaves(bound, runs))
+def _padded(indices: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(indices, (0, size - len(indices)), "edge")
 
 
-def per_run_leaves(bound: Bound, runs: np.ndarray) -> dict[int, np.ndarray]:
-    """What the problems of these runs have of their own, by the leaves' indices in the kernel."""
-    if not (own := bound.stack.per_run_leaves(runs)):
-        return {}
-    every, structure = jax.tree.flatten(bound.kernel)
-    indices = lifting.original_leaves(jax.tree.unflatten(structure, range(len(every))))
-    return {indices[at]: array for at, array in own.items()}
+def runs_of(bound: Bound, runs: np.ndarray, experiments: np.ndarray, options: Options) -> Runs:
+    """With what the problems of these runs have of their own."""
+    words, stack = run_words(options.key_words, runs), bound.stack
+    if not stack.leaves:
+        return Runs(words, {}, {})
+    indices = lifting.indices_of_original_leaves(bound.kernel)
+    own = stack.per_run_leaves(runs), stack.per_pair_leaves(runs, experiments)
+    return Runs(words, *({indices[at]: array for at, array in each.items()} for each in own))
 
 
 def _stacked(group: Group, members: list[Bound], count: int) -> dict[int, Any]:
-    """The leaves in which they differ, padded to a count."""
+    """The leaves in which their experiments differ, padded to a count."""
     if not group.stacked:
         return {}
     rows = [jax.tree.leaves((bound.kernel, bound.observer)) for bound in members]
-    rows += rows[-1:] * (count - len(rows))
-    columns = {index: [row[index] for row in rows] for index in group.stacked}
-    return {at: (jnp if tree.is_key(c[0]) else np).stack(c) for at, c in columns.items()}
+    lengths = [len(bound.experiments) for bound in members]
+    padded = _padded(np.arange(sum(lengths)), count)
+    owners = np.repeat(np.arange(len(members)), lengths)[padded]
+
+    def column(index: int) -> Any:
+        xp: Any = jnp if tree.is_key(rows[0][index]) else np
+        if index not in members[0].varying:
+            return xp.stack([row[index] for row in rows])[owners]
+        return xp.concatenate([each.varying[index].at(each.experiments) for each in members])[
+            padded
+        ]
+
+    return {index: column(index) for index in group.stacked}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxagd._sweep.identity import Identity
+from jaxagd._sweep.identity import HAS_STOP, Identity
 
 _OF_THE_PROBLEM = ("data", "objective or geometry")
 _LAST_BITS_OF_FLOAT32, _LAST_BITS_OF_FLOAT64 = 1e-6, 1e-12
@@ -28,7 +28,8 @@ def has_callback(identity: Identity) -> bool:
 
 
 def differing_settings(old: Identity, new: Identity) -> list[str]:
-    return [name for name, now in new["settings"].items() if old["settings"].get(name, now) != now]
+    before, now = ({HAS_STOP: False} | each["settings"] for each in (old, new))
+    return [name for name, value in now.items() if before.get(name, value) != value]
 
 
 def differing_parts(old: Identity, new: Identity) -> list[str]:
@@ -57,6 +58,10 @@ def are_same_problems(old: np.ndarray, new: np.ndarray, moved: bool, dtype: str)
         return _is_close(old[:, column], new[:, column], _DERIVED_ROUNDING)
     has_same_code = np.array_equal(old[:, 0], new[:, 0])
     return has_same_code and _is_close(old[:, 1:], new[:, 1:], _last_bits(dtype))
+
+
+def are_same_checksums(old: np.ndarray, new: np.ndarray, moved: bool, dtype: str) -> bool:
+    return _is_close(old, new, _DERIVED_ROUNDING if moved else _last_bits(dtype))
 
 
 def _last_bits(dtype: str) -> float:

@@ -19,12 +19,14 @@ from jaxagd._fused.program import Program
 from jaxagd._run import divergence
 from jaxagd._run.kernel import Kernel, RunState
 from jaxagd._run.record import Observer, row
+from jaxagd._run.stop import RUNNING
 from jaxagd._sweep.bound import Bound
 from jaxagd._sweep.loops import Call, Progress
 from jaxagd._sweep.plan import Demand
 from jaxagd.noise._random import as_key
 
 _RECORD_BYTES = 2**14  # that one run keeps in one call
+_STEPS_BETWEEN_LOOKS = 256  # at whether the runs that are computed together have all stopped
 BY_RUN, BY_EXPERIMENT = 1, 2  # the axes of the grid, as bits
 
 
@@ -53,6 +55,20 @@ def _advance(run: Instance, state: RunState, call: Call) -> tuple:
     def step(done: Array, state: RunState) -> RunState:
         return kernel.step(state, done + 1, kernel.source.draw(key, done + 1), key)[0]
 
+    def steps(done: Array, last: Array, state: RunState) -> RunState:
+        return lax.fori_loop(done, last, step, state)
+
+    def steps_until_stopped(done: Array, last: Array, state: RunState) -> RunState:
+        """A test at each step would give each lane its own counter, and so draws of its own."""
+
+        def some_steps(carry: tuple) -> tuple:
+            done, state = carry
+            end = done + lax.min(last - done, np.int32(_STEPS_BETWEEN_LOOKS))
+            has_stopped = state.stopped_at != RUNNING
+            return end, lax.cond(has_stopped, lambda: state, lambda: steps(done, end, state))
+
+        return lax.while_loop(lambda carry: carry[0] < last, some_steps, (done, state))[1]
+
     def read(state: RunState) -> tuple:
         return observer.read(kernel, observer.view(kernel, state)), state.cost
 
@@ -60,7 +76,7 @@ def _advance(run: Instance, state: RunState, call: Call) -> tuple:
         done, slot, state, rows = carry
         due = row(call.record, slot)
         stop = lax.min(due, call.last)
-        state = lax.fori_loop(done, stop, step, state)
+        state = (steps if kernel.stop is None else steps_until_stopped)(done, stop, state)
 
         def with_reading() -> PyTree:
             return jax.tree.map(functools.partial(_written, slot), rows, read(state))
@@ -101,6 +117,7 @@ class Programs:
         self._instance = Instance(bound.kernel, bound.observer, np.zeros(2, np.uint32))
         varying = dict.fromkeys(demand.of_experiments, BY_EXPERIMENT)
         varying |= dict.fromkeys(demand.of_runs, BY_RUN)
+        varying |= dict.fromkeys(demand.of_pairs, BY_RUN | BY_EXPERIMENT)
         count = len(jax.tree.leaves((bound.kernel, bound.observer)))
         self.axes = (*(varying.get(index, 0) for index in range(count)), BY_RUN)  # of an `Instance`
         self.begin = _program(_begin, self._instance)
@@ -142,10 +159,14 @@ def slots_for(records: float, observer: Observer) -> int:
     return min(_power_of(2, records, math.ceil), max(_RECORD_BYTES // row_bytes(observer), 1))
 
 
-def expected_turns(demand: Demand) -> tuple[int, int]:
-    """Of the two loops of `advance`: the records, and the steps between two of them."""
+def expected_turns(demand: Demand, may_stop: bool) -> tuple[int, ...]:
+    """Of the loops of `advance`: over the records, and then over the steps between two of them."""
     longest = max(demand.records, key=lambda steps: steps[-1])
-    return _power_of(4, len(longest), round), _power_of(4, longest[-1] / len(longest), round)
+    records = _power_of(4, len(longest), round)
+    between = _power_of(4, longest[-1] / len(longest), round)
+    if not may_stop:
+        return records, between
+    return records, max(between // _STEPS_BETWEEN_LOOKS, 1), min(between, _STEPS_BETWEEN_LOOKS)
 
 
 def _power_of(base: int, number: float, rounded: Callable[[float], int]) -> int:

@@ -43,9 +43,9 @@ class Grid:
         return [f"{family} ({text})" for text in shown]
 
 
-def check_count(sizes: Iterable[int]) -> None:
+def check_count(sizes: Iterable[int], fix: str = "Use fewer values.") -> None:
     count = math.prod(sizes)
-    machine.check_memory(f"{count:,} combinations", _BYTES_OF_A_MEMBER * count, "Use fewer values.")
+    machine.check_memory(f"{count:,} combinations", _BYTES_OF_A_MEMBER * count, fix)
 
 
 def listed_values(name: str, values: Any) -> list:

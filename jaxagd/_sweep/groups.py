@@ -28,6 +28,7 @@ class Group(NamedTuple):
     batches: list[list[Bound]]
     stacked: tuple[int, ...]
     runs: int  # that a batch is planned for
+    is_vectorized: bool
 
     @property
     def members(self) -> list[Bound]:
@@ -44,8 +45,9 @@ def grouped_by(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]
 def group_by_program(experiments: Experiments, expected: np.ndarray) -> list[Group]:
     """`expected` is [experiment, run]. It selects experiments, and says how many runs to expect."""
     counts = expected.sum(1)
-    members = [each for i, bound in experiments.bound.items() if counts[i] for each in bound]
-    members.sort(key=_in_order)
+    every = itertools.chain(*experiments.bound.values())
+    selected = (bound.only(counts[bound.experiments] > 0) for bound in every)
+    members = sorted((bound for bound in selected if len(bound.experiments)), key=_in_order)
     signatures: dict[Hashable, int] = {}
     numbers: dict[int, int] = {}
 
@@ -58,19 +60,20 @@ def group_by_program(experiments: Experiments, expected: np.ndarray) -> list[Gro
 
     def program(bound: Bound) -> Hashable:
         kernel = bound.kernel
-        parts = (kernel.problem, kernel.algorithm, kernel.noise, bound.observer)
-        return *map(number, parts), bound.runs_differ, tuple(bound.stack.leaves)
+        parts = (kernel.problem, kernel.algorithm, kernel.noise, kernel.stop, bound.observer)
+        varying = tuple(bound.varying), tuple(bound.stack.varying)
+        return *map(number, parts), bound.runs_differ, tuple(bound.stack.leaves), varying
 
     def runs_of(bound: Bound) -> int:
-        most = counts[bound.experiment] if bound.runs_differ else 1
+        most = counts[bound.experiments].max() if bound.runs_differ else 1
         return int(most if bound.stack.runs is None else min(most, len(bound.stack.runs)))
 
     classes = _with_families_merged(grouped_by(members, program), runs_of)
-    return [_group(each, max(map(runs_of, each))) for each in classes]
+    return [_group(each, max(map(runs_of, each)), bool(experiments.grid)) for each in classes]
 
 
 def _in_order(bound: Bound) -> tuple[int, int]:
-    return bound.horizon, bound.experiment
+    return bound.horizon, bound.experiments[0]
 
 
 def _with_families_merged(classes: list[list[Bound]], runs_of: Callable) -> Iterator[list[Bound]]:
@@ -80,7 +83,9 @@ def _with_families_merged(classes: list[list[Bound]], runs_of: Callable) -> Iter
         first = members[0]
         kernel, observer = first.kernel, first.observer
         kind = family.family_of(getattr(kernel.algorithm, "method", None))  # type: ignore[arg-type]
-        if observer.of_state or not kind or not plan.is_short(kernel, sum(map(runs_of, members))):
+        if not kind or observer.of_state or kernel.stop or first.varying or first.stack.varying:
+            return id(members)
+        if not plan.is_short(kernel, sum(runs_of(m) * len(m.experiments) for m in members)):
             return id(members)
         rest = lifting.signature_without_numbers((kernel.problem, kernel.noise, observer))
         # A probe costs a gradient, so methods with none stay apart.
@@ -102,10 +107,15 @@ def _as_one_family(members: list[Bound]) -> list[Bound]:
     return merged
 
 
-def _group(members: list[Bound], runs: int) -> Group:
+def _group(members: list[Bound], runs: int, is_vectorized: bool) -> Group:
     parts = lifting.with_differing_numbers_lifted([(m.kernel, m.observer) for m in members])
+    moved_to = lifting.indices_of_original_leaves(parts[0])
     members = [
-        bound._replace(kernel=kernel, observer=observer)
+        bound._replace(
+            kernel=kernel,
+            observer=observer,
+            varying={moved_to[index]: leaf for index, leaf in bound.varying.items()},
+        )
         for bound, (kernel, observer) in zip(members, parts, strict=True)
     ]
     rows = [jax.tree.leaves(each) for each in parts]
@@ -134,8 +144,10 @@ def _group(members: list[Bound], runs: int) -> Group:
         return problems, *(content(rows[member][index]) for index in shared)
 
     batches = grouped_by(range(len(members)), batch_of)
-    stacked = (index for index in differing if any(differs(index, each) for each in batches))
-    return Group([[members[i] for i in each] for each in batches], tuple(stacked), runs)
+    stacked = [index for index in differing if any(differs(index, each) for each in batches)]
+    stacked += members[0].varying
+    of_batches = [[members[i] for i in each] for each in batches]
+    return Group(of_batches, tuple(sorted(stacked)), runs, is_vectorized)
 
 
 @devices.cached_by_signature

@@ -23,6 +23,7 @@ from jaxagd.noise._random import key_type
 from jaxagd.problems._problem import Problem, functions_of, inputs_of
 
 Identity = dict[str, Any]
+HAS_STOP = "having a rule that stops it"
 _MOST_LISTED = 16  # entries of an array. A larger one is known by its projections.
 _PROJECTIONS, _ROW = 4, 4096
 
@@ -59,6 +60,8 @@ class Describer:
             "methods": self._part(kernel.algorithm, _of(kernel, _method)),
             "observations": self._part(observer, None),
         }
+        if kernel.stop is not None:
+            parts["rule that stops it"] = self._part(kernel.stop, None)
         settings = {
             "seed": self._key_words.tolist(),
             "steps": bound.horizon,
@@ -67,11 +70,13 @@ class Describer:
             "observed names": {name: list(shape) for name, shape in observer.shapes().items()},
             "having a problem for each run": bound.stack.runs is not None,
         }
+        if kernel.stop is not None:
+            settings[HAS_STOP] = True
         if any(part["uses_jax_random"] for part in parts.values()):
             settings["jax_threefry_partitionable"] = jax.config.values["jax_threefry_partitionable"]
         place = "data on a device" if devices.is_off_host(problem.args) else "data on the host"
         return {
-            "label": self._experiments.labels[index],
+            "label": self._experiments.label_of(index),
             "settings": settings,
             "versions": f"{__version__} {jax.__version__} {optax.__version__}",
             "hardware": f"{hardware()}, {place}",
@@ -165,10 +170,14 @@ def _sums_of_problem(problem: Problem) -> tuple[float, float, float]:
 
 
 def _checksum(array: Any) -> float:
-    """A sum of positive terms, which tells signs and positions apart."""
-    array = tree.without_key_type(array)
-    flat = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
-    return np.sum((np.abs(flat) + flat / 2) * np.linspace(1, 2, len(flat)))
+    return float(checksums(tree.without_key_type(array), 0))
+
+
+def checksums(array: Any, rank: int) -> np.ndarray:
+    """Sums of positive terms, which tell signs and positions apart. The first dimensions stay."""
+    flat = np.asarray(array, float).reshape(*np.shape(array)[:rank], -1)
+    flat = np.nan_to_num(flat, posinf=0, neginf=0)
+    return np.sum((np.abs(flat) + flat / 2) * np.linspace(1, 2, flat.shape[-1]), -1)
 
 
 @devices.cached_by_signature

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jaxagd._core import tree
 from jaxagd._sweep import cutting, plan, processes
 from jaxagd._sweep.block_loop import BlockLoop
 from jaxagd._sweep.chunks import Chunk
@@ -16,7 +17,7 @@ from jaxagd._sweep.xla_loop import XlaLoop
 
 def plan_jobs(groups: Iterable[Group], wanted: np.ndarray, options: Options) -> list["Job"]:
     """For the groups that have `wanted` runs, which is [experiment, run]."""
-    needed = [g for g in groups if any(len(bound.runs_among(wanted)) for bound in g.members)]
+    needed = [g for g in groups if any(any(bound.by_runs(wanted)) for bound in g.members)]
     return [Job(group, options) for group in needed]
 
 
@@ -70,18 +71,23 @@ class Job:
 
 
 def _demand(group: Group, options: Options, largest: float) -> plan.Demand:
-    first, width = group.batches[0][0], max(map(len, group.batches))
+    first = group.batches[0][0]
+    width = max(sum(len(bound.experiments) for bound in batch) for batch in group.batches)
     records = {bound.horizon: bound.record.steps for bound in group.members}
-    of_runs = cutting.per_run_leaves(first, first.stack.runs[:1]) if first.stack.leaves else {}  # type: ignore[index]
+    run = np.zeros(1, int) if first.stack.runs is None else first.stack.runs[:1]
+    own = cutting.runs_of(first, run, first.experiments[:1], options)
+    varying = [leaf.at(first.experiments[:1]) for leaf in first.varying.values()]
     return plan.Demand(
         batches=len(group.batches),
         # A CPU gains nothing by taking a short run along with a long one.
         experiments=width if plan.on_accelerator() else math.ceil(width / len(records)),
         runs=group.runs,
         records=list(records.values()),
-        of_runs=tuple(of_runs),
+        of_runs=tuple(own.leaves),
         of_experiments=group.stacked,
-        per_run_bytes=sum(leaf[0].nbytes for leaf in first.stack.leaves.values()),
+        of_pairs=tuple(own.of_pairs),
+        per_run_bytes=tree.bytes_of(own.leaves),
+        varying_bytes=tree.bytes_of((varying, own.of_pairs)),
         chunk_size=options.chunk_size if first.runs_differ else 1,
         largest=largest,
     )

@@ -18,6 +18,7 @@ class Runs(NamedTuple):
 
     key_words: Any
     leaves: dict[int, Any]  # by their indices in (kernel, observer)
+    of_pairs: dict[int, Any]  # the same, for those that are [run, experiment, ...]
 
 
 class Batch(Node):

@@ -17,7 +17,7 @@ from jaxagd._sweep.checkpoint import Checkpoint
 from jaxagd._sweep.entries import Entries
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.replay import OTHER_HARDWARE, ROUNDING, Stored
-from jaxagd._sweep.totals import OBSERVED, Outcome
+from jaxagd._sweep.totals import OBSERVED, Outcome, rows_at
 from jaxagd.noise._random import as_key, fold_in, uniform
 
 _COMPARED = ("dimension", "dtype", "geometry", "noise_levels", "noise", "steps", "seed", "metrics")
@@ -125,7 +125,7 @@ def _arrays(arrays: dict, row: int, saved: dict) -> dict[str, np.ndarray]:
     found = {"value": arrays["values"], "gradient_calls": cost[..., 0], "passes": cost[..., 1]}
     found |= {name: arrays[name] for name in ("status", "restart_steps")}
     found |= {OBSERVED + name: arrays["metrics"][..., i] for i, name in enumerate(saved["metrics"])}
-    return {name: array[[min(row, len(array) - 1)]] for name, array in found.items()}
+    return rows_at(found, row)
 
 
 def _set(description: Any) -> Any:

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxagd._core import checks, devices, tree
+from jaxagd._core import checks, devices
+from jaxagd._core.tracing import vectorized
 from jaxagd._run.keys import seed_words
 from jaxagd._sweep.choice import ENGINES, Chooser
 
@@ -27,7 +28,7 @@ class Options(NamedTuple):
 
 
 def refuse_if_traced(value: Any) -> None:
-    if tree.is_traced(value):
+    if not vectorized.is_known(value):
         raise TypeError(
             "A sweep or a study cannot run under jit, vmap or grad. Use simulate there."
         )

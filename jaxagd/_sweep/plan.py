@@ -22,6 +22,7 @@ _WORK_PER_BYTE_OF_DATA = 8
 _MOST_SHARED_WORK = 1e10  # the bytes that a method touches in the second that a compile takes
 _UNKNOWN_MEMORY = 2**34  # bytes. If a device has less, it runs out, and the chunks are halved.
 _MOST_STEPS_IN_A_CALL = 20_000  # An accelerator's launches alone take about a second for these.
+_LOOKS_IN_A_CALL = 32  # Runs that may stop get shorter calls, since a chunk ends only between two.
 
 
 class Budget(NamedTuple):
@@ -73,7 +74,9 @@ class Demand(NamedTuple):
     records: list[np.ndarray]  # for each horizon
     of_runs: tuple[int, ...]  # the indices of the leaves in which its runs differ
     of_experiments: tuple[int, ...]
+    of_pairs: tuple[int, ...]
     per_run_bytes: int  # of a problem that each run has to itself
+    varying_bytes: int  # of the leaves that follow the vectorized axes, in one run
     chunk_size: int | None
     largest: float  # `Plan.size`
 
@@ -126,12 +129,13 @@ def make_plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
 
 def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     limits, size, (view, reading) = budget(), footprint(kernel), reading_of((kernel, observer))
-    record, data = demand.recorded_steps(), max(size.data - demand.per_run_bytes, 0)
+    record = demand.recorded_steps()
+    data = max(size.data - demand.per_run_bytes - demand.varying_bytes, 0)
     row = 16 * (3 + sum(map(math.prod, observer.shapes().values())))
     blocks = scan.plan_blocks(record, view, reading)
     noise = blocks.length * size.sample * (1 + probes(kernel))
     held = blocks.held_bytes(view, reading, len(record)) + noise + row * len(record)
-    step = size.step + demand.per_run_bytes / demand.experiments
+    step = size.step + demand.varying_bytes + demand.per_run_bytes / demand.experiments
     # Data that every step streams is best shared by many runs, in one wide matrix product.
     fast = max(limits.cache, _WORK_PER_BYTE_OF_DATA * data) / step
     fitting = min(limits.memory / (step + held), demand.largest)
@@ -141,6 +145,9 @@ def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     count = min(jax.local_device_count(), runs)
     per_device = math.ceil(runs / count)
     steps = min(limits.call / (per_device * experiments * step + data), _MOST_STEPS_IN_A_CALL)
+    if kernel.stop is not None:
+        steps /= _LOOKS_IN_A_CALL
+        blocks = scan.plan_blocks(record, view, reading, steps)
     if size.repeated > step:  # A step that is a long loop may fill a call by itself.
         steps = min(steps, limits.call / (per_device * experiments * size.repeated))
         blocks = scan.plan_blocks(record, view, reading, steps)

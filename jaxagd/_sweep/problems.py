@@ -1,25 +1,28 @@
 """The problem that an experiment's runs share, or the problem of each run."""
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, devices, machine, tree
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tracing.lifting import programs_and_leaves
 from jaxagd._core.tracing.snapshot import Snapshot
+from jaxagd._core.tracing.vectorized import PerExperiment
 from jaxagd._core.tree import PyTree
 from jaxagd._run.bind import check_problem
 from jaxagd._run.keys import problem_words, run_words
 from jaxagd.noise._random import as_key
 from jaxagd.problems._problem import (
     Problem,
-    functions_of,
     stated_optimal_value,
     with_array_constants,
+    with_optimal_value,
 )
 
 _COPIES = 2  # of the runs' problems, while they are stacked
@@ -31,12 +34,41 @@ class Stack(NamedTuple):
     runs: np.ndarray | None  # ascending. None if every run has this problem.
     problem: Problem  # of the first
     leaves: dict[int, np.ndarray]  # those of `_parts(problem)` that differ, [run, ...]
+    # Those that follow the vectorized axes. They are zero in `problem` and in `leaves`.
+    varying: Mapping[int, PerExperiment] = {}
+
+    @property
+    def per_run_indices(self) -> list[int]:
+        """Of the `leaves` that belong to the problem itself."""
+        count = len(jax.tree.leaves(_parts(self.problem)[0])) if self.leaves else 0
+        return [at for at in self.leaves if at < count]
 
     def per_run_leaves(self, runs: np.ndarray) -> dict[int, np.ndarray]:
         """What the problems of these runs have of their own."""
-        count = len(jax.tree.leaves(_parts(self.problem)[0])) if self.leaves else 0
-        index = np.searchsorted(self.runs, runs) if count else None  # type: ignore[arg-type]
-        return {at: leaf[index] for at, leaf in self.leaves.items() if at < count}
+        own = (at for at in self.per_run_indices if at not in self.varying)
+        return {at: self.leaves[at][self._rows(runs)] for at in own}
+
+    def per_pair_leaves(self, runs: np.ndarray, experiments: np.ndarray) -> dict[int, np.ndarray]:
+        """What they have of their own in each of these experiments, [run, experiment, ...]."""
+        own = (at for at in self.per_run_indices if at in self.varying)
+        return {at: self.varying[at].at(experiments, self._rows(runs)[:, None]) for at in own}
+
+    def _rows(self, runs: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.runs, runs)  # type: ignore[arg-type]
+
+    def alone(self, experiment: int) -> "Stack":
+        """That of one experiment, as if no axis were vectorized."""
+        if not self.varying:
+            return self
+        found = {at: leaf.at(np.array([experiment]))[0] for at, leaf in self.varying.items()}
+        leaves = {at: found.get(at, leaf) for at, leaf in self.leaves.items()}
+        first = found | {at: leaf[0] for at, leaf in leaves.items()}
+        problem, stated = tree.with_leaves(_parts(self.problem), first)
+        return Stack(self.runs, with_optimal_value(problem, stated), leaves)
+
+    def whole(self) -> tuple[Problem, Any]:
+        """The problem and its stated optimal value, with all the values of each leaf."""
+        return tree.with_leaves(_parts(self.problem), {**self.leaves, **self.varying})
 
     def each(self) -> Iterator[tuple[Problem, Any]]:
         """Each run's problem, and its stated optimal value."""
@@ -50,34 +82,33 @@ def _parts(problem: Problem) -> tuple[Problem, Any]:
 
 
 def _content(*values: PyTree) -> Hashable:
-    return tree.signature(values), tree.digest(*jax.tree.leaves(values))
+    return tree.signature(values), tree.digest(*map(_values, jax.tree.leaves(values)))
+
+
+def _values(leaf: Any) -> np.ndarray:
+    """Plain numbers, also for a key or a vectorized leaf."""
+    return np.asarray(tree.without_key_type(vectorized.on_grid(leaf)))
+
+
+def _are_equal(left: Any, right: Any) -> bool:
+    return left is right or np.array_equal(_values(left), _values(right))
+
+
+def _is_first_row(column: Any, expected: Any) -> bool:
+    """Under a trace, bad input becomes NaN. Built in Python, it gets its error."""
+    values, expected = _values(column), _values(expected)
+    first = values.take(0, vectorized.rank())
+    rounding = 1e-5 * abs(first).max(initial=0) if jnp.issubdtype(column.dtype, jnp.inexact) else 0
+    return np.allclose(first, expected, 0, rounding) and not np.isnan(values).any()
+
+
+def _stack_of(column: tuple) -> Any:
+    return (jnp if tree.is_traced(column) or tree.is_key(column[0]) else np).stack(column)
 
 
 def _numbers(problem: Problem) -> Hashable:
     programs, leaves = programs_and_leaves(problem)
-    return tuple(program.numbers for program in programs), tree.digest(*leaves)
-
-
-def optimal_value(stacks: list[Stack]) -> Any:
-    """f*, for each run if their problems differ, or None if any is unknown."""
-    if stacks[0].runs is None:
-        return stacks[0].problem.optimal_value
-    values = np.empty(sum(len(stack.runs) for stack in stacks if stack.runs is not None), object)
-    for stack in stacks:
-        values[stack.runs] = [p.optimal_value if at is None else at for p, at in stack.each()]
-    return None if any(value is None for value in values) else values.astype(float)
-
-
-def objective_key(stacks: list[Stack], digest: tree.Digests) -> Hashable:
-    """Equal for problems that have the same optimum in each run, wherever they start."""
-    keys: list[Any] = []
-    for stack in stacks:
-        problem, stated = tree.with_leaves(_parts(stack.problem), stack.leaves)
-        programs, leaves = programs_and_leaves((problem.args, functions_of(problem), stated))
-        code = [(program.structure, program.numbers) for program in programs]
-        runs = None if stack.runs is None else stack.runs.tobytes()
-        keys.append((runs, type(problem), type(problem.geometry), *code, *map(digest, leaves)))
-    return tuple(keys)
+    return tuple(program.numbers for program in programs), tree.digest(*map(_values, leaves))
 
 
 class Problems:
@@ -116,6 +147,17 @@ class Problems:
     @functools.cached_property
     def one_by_one(self) -> list[Stack]:
         return [self._stacked([run]) for run in range(len(self._all()))]
+
+    def separated(self, stack: Stack) -> Stack:
+        """With its vectorized leaves in `varying`. Experiments that share it still do."""
+        if not tree.is_traced(stack):
+            return stack
+        if (key := ("separated", id(stack))) not in self._known:
+            leaves, _ = vectorized.separated(stack.leaves)
+            varying = vectorized.separated(stack.whole())[1]
+            found = Stack(stack.runs, vectorized.separated(stack.problem)[0], leaves, varying)
+            self._known[key] = found, stack  # Holding it keeps its id.
+        return self._known[key][0]
 
     def are_from_a_state(self) -> bool:
         """Whether the function keeps a generator or a count, and so would not draw them again."""
@@ -158,9 +200,9 @@ class Problems:
     def _stacked(self, runs: list[int]) -> Stack:
         rows = (jax.tree.leaves(_parts(self._built[run])) for run in runs)
         leaves = {
-            index: np.stack(column)
+            index: _stack_of(column)
             for index, column in enumerate(zip(*rows, strict=True))
-            if any(a is not column[0] and not np.array_equal(a, column[0]) for a in column)
+            if not all(_are_equal(leaf, column[0]) for leaf in column)
         }
         stack = Stack(np.array(runs), self._built[runs[0]], leaves)
         return self._known.setdefault(_content(stack), stack)
@@ -174,7 +216,8 @@ class Problems:
 
         def traced_leaves(words: Array) -> dict:
             called.append(problem := self._drawn(words))
-            return {i: a for i, a in enumerate(jax.tree.leaves(problem)) if tree.is_traced(a)}
+            leaves = enumerate(jax.tree.leaves(problem))
+            return {index: leaf for index, leaf in leaves if not vectorized.is_known(leaf)}
 
         words = self._words(self._runs)
         try:
@@ -190,7 +233,7 @@ class Problems:
         constant = tree.with_leaves(template, dict.fromkeys(indices, 0))
         if (key := _content(traced, constant, self.first)) not in self._known:
             self._check_memory(tree.bytes_of(indices))
-            stack = self._checked_stack(template, jax.device_get(_mapped(traced, words)))
+            stack = self._checked_stack(template, jax.tree.map(_on_host, _mapped(traced, words)))
             if stack is None:
                 return None
             self._known[key] = stack
@@ -206,15 +249,17 @@ class Problems:
         leaves = {}
         for index, expected in enumerate(jax.tree.leaves(_parts(self.first))):
             if np.ndim(found[index]) == np.ndim(expected):
-                is_right = np.array_equal(found[index], expected)
+                is_right = _are_equal(found[index], expected)
             else:
-                leaves[index] = column = found[index]
-                is_right = np.allclose(column[0], expected, 0, 1e-5 * abs(column[0]).max(initial=0))
-                # Under a trace, bad input becomes NaN. Built in Python, it gets its error.
-                is_right = is_right and not np.isnan(column).any()
+                leaves[index] = found[index]
+                is_right = _is_first_row(found[index], expected)
             if not is_right:
                 return None
         return Stack(np.arange(self._runs), self.first, leaves)
+
+
+def _on_host(leaf: Array) -> Any:
+    return leaf if tree.is_traced(leaf) or tree.is_key(leaf) else np.asarray(leaf)
 
 
 @jax.jit

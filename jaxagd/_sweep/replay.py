@@ -1,7 +1,7 @@
 """Computing stored runs again, where their identity leaves it in doubt that they are today's."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +13,18 @@ from jaxagd._sweep.bound import Bound, Experiments
 from jaxagd._sweep.groups import group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.options import Options
-from jaxagd._sweep.totals import OBSERVED, Outcome
+from jaxagd._sweep.totals import OBSERVED, Outcome, rows_at
 from jaxagd._sweep.workers import outcomes_of
 
 # Of a replayed value. Noise is drawn in float32, and a TPU multiplies matrices in bfloat16.
 ROUNDING, OTHER_HARDWARE = 1e-4, 2e-2
 _USUAL_STEPS = 1000
+_SAMPLES = 5
 _MOST_AMPLIFIED = 100  # times what a nudge of that size does to the run
 
 
 class Stored(NamedTuple):
-    """Runs of one experiment, from a checkpoint."""
+    """Runs of one experiment from a checkpoint, or of several if they are vectorized."""
 
     outcome: Outcome
     tolerance: float  # by which a replay may differ, or 0 if none is to be made
@@ -38,6 +39,13 @@ class Stored(NamedTuple):
     def first_run(self) -> int:
         return 0 if self.outcome.runs is None else int(self.outcome.runs[0])
 
+    def samples(self) -> Iterator["Stored"]:
+        """A few of its experiments, each alone. They share their program."""
+        outcome = self.outcome
+        for row in np.unique(np.linspace(0, len(outcome.experiments) - 1, _SAMPLES, dtype=int)):
+            experiments, arrays = outcome.experiments[[row]], rows_at(outcome.arrays, row)
+            yield self._replace(outcome=outcome._replace(experiments=experiments, arrays=arrays))
+
 
 def first_that_differs(
     stored: Iterable[Stored], experiments: Experiments, options: Options
@@ -46,13 +54,15 @@ def first_that_differs(
     chosen: dict[int, Stored] = {}
     for each in stored:
         if each.tolerance and each.first_run < options.runs:
-            chosen.setdefault(each.experiment, each)
-    wanted = np.zeros((len(experiments.labels), options.runs), bool)
+            for sample in each.samples():
+                chosen.setdefault(sample.experiment, sample)
+    wanted = np.zeros((len(experiments.keys), options.runs), bool)
     shortened = {}
     for index, each in chosen.items():
         wanted[index, each.first_run] = True
         steps = math.inf if each.needs_whole_replay else _USUAL_STEPS
-        shortened[index] = [_shortened(bound, steps) for bound in experiments.bound[index]]
+        of_trace = experiments.bound[int(experiments.keys[index])]
+        shortened[index] = [_shortened(bound.alone(index), steps) for bound in of_trace]
 
     def replayed(bound: dict[int, list[Bound]]) -> dict[int, np.ndarray]:
         groups = group_by_program(experiments._replace(bound=bound), wanted)

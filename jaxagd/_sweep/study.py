@@ -7,13 +7,14 @@ from typing import Any
 from jaxagd._core import devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results.study import Study
-from jaxagd._sweep.assembly import Assembler, bind_study, import_xarray
-from jaxagd._sweep.axes import checked_axes
+from jaxagd._sweep.assembly import Assembler, import_xarray
+from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.groups import group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.run import run_jobs
+from jaxagd._sweep.setups import bind_study
 from jaxagd._sweep.store import Store
 from jaxagd.problems._problem import Problem
 
@@ -31,6 +32,7 @@ def study(
     trust_checkpoint: bool = False,
     progress: bool | None = None,
     engine: str = "auto",
+    vectorize: str | Sequence[str] = (),
 ) -> Study:
     """Runs an experiment `runs` times for each combination of the axes' values.
 
@@ -55,6 +57,9 @@ def study(
         engine: "fused" compiles each run's whole loop into native code, and raises a ValueError if
             it cannot. "xla" runs a batched `scan`. On a CPU, "auto" takes the fused engine where it
             can, and expects it to be faster. They agree up to rounding. `settings` says which ran.
+        vectorize: Numeric axes that `setup` gets as traced numbers, so that one call serves all
+            their values. The result is the same. They cannot set a shape, and Python cannot branch
+            on them.
 
     >>> def setup(rate, steps):
     ...     problem = ja.Problem(lambda x: x**2 / 2, 1.0, optimal_value=0.0)
@@ -64,11 +69,12 @@ def study(
     [[0.125, 0.03125], [0.0, 0.0]]
     """
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
-        options, named = Options.checked(runs, seed, chunk_size, engine), checked_axes(axes)
+        options = Options.checked(runs, seed, chunk_size, engine)
+        named = Axes.checked(axes, vectorize)
         experiments = bind_study(setup, named, observe, record, options)
         store = Store(experiments, options)
         assembler = Assembler(named, experiments, store.totals, options)
-        store.resume(checkpoint, trust_checkpoint)
+        store.resume(checkpoint, trust_checkpoint, axes=named)
 
         groups = group_by_program(experiments, store.expected)
         jobs = plan_jobs(groups, store.lacking, options)

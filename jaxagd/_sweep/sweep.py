@@ -18,8 +18,9 @@ from jaxagd._sweep.entries import Entries, Entry
 from jaxagd._sweep.groups import group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.old_checkpoints import OldSweep
+from jaxagd._sweep.optima import optimal_value
 from jaxagd._sweep.options import Options, refuse_if_traced
-from jaxagd._sweep.problems import Problems, optimal_value
+from jaxagd._sweep.problems import Problems
 from jaxagd._sweep.provenance import describe_sweep
 from jaxagd._sweep.run import run_jobs
 from jaxagd._sweep.store import Store

@@ -12,13 +12,14 @@ from jaxagd._results import labelled, statistics, tuning
 from jaxagd._results.study import Study
 from jaxagd._run.footprint import footprint
 from jaxagd._sweep import plan, processes
-from jaxagd._sweep.assembly import Assembler, bind_study, import_xarray
-from jaxagd._sweep.axes import checked_axes
+from jaxagd._sweep.assembly import Assembler, import_xarray
+from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.groups import Group, group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.run import run_jobs
+from jaxagd._sweep.setups import bind_study
 from jaxagd._sweep.store import Store
 from jaxagd.problems._problem import Problem
 
@@ -43,6 +44,7 @@ def tune(
     trust_checkpoint: bool = False,
     progress: bool | None = None,
     engine: str = "auto",
+    vectorize: str | Sequence[str] = (),
 ) -> Study:
     """What `study(...).best(over)` gives, in about half of the time if the study is long.
 
@@ -60,10 +62,11 @@ def tune(
     1.0
     """
     with devices.outside_any_mesh():
-        options, named = Options.checked(runs, seed, chunk_size, engine), checked_axes(axes)
+        options = Options.checked(runs, seed, chunk_size, engine)
+        named = Axes.checked(axes, vectorize)
         is_choosing = np.arange(options.runs) < statistics.choosing_runs(options.runs)
         statistics.checked_statistic(statistic)
-        over = labelled.checked_axes("over", over, list(named))
+        over = labelled.checked_axes("over", over, list(named.named))
         if hasattr(by, "dims"):
             raise TypeError("by must be a name, or a function such as lambda s: s.cost_to(1e-3).")
         experiments = bind_study(setup, named, observe, record, options)
@@ -71,7 +74,7 @@ def tune(
         assembler = Assembler(named, experiments, store.totals, options)
         if not callable(by) and by != "gap":  # This check waits for xarray's import.
             labelled.quantity(assembler.study().data, by, "by")
-        store.resume(checkpoint, trust_checkpoint)
+        store.resume(checkpoint, trust_checkpoint, axes=named)
 
         def run(wanted: np.ndarray, groups: list[Group] | None = None) -> None:
             if groups is None:
@@ -88,7 +91,7 @@ def tune(
         so_far = assembler.study()
         scores = by(so_far) if callable(by) else by
         choice = tuning.choose(so_far.data, over, scores, statistic, maximize, stacklevel=3)
-        is_winner = tuning.is_chosen(so_far.data, choice).reshape(-1, 1)
+        is_winner = named.by_experiment(tuning.is_chosen(so_far.data, choice))[:, None]
         if (is_winner & store.lacking).any():
             run(is_winner & ~is_choosing)
             so_far = assembler.study()
@@ -99,7 +102,7 @@ def _is_worth_a_second_program(groups: list[Group]) -> bool:
     """The winners alone need programs of their own, and compiling those takes time too."""
 
     def held_out_work(group: Group) -> float:
-        steps = sum(bound.horizon for bound in group.members)
+        steps = sum(bound.horizon * len(bound.experiments) for bound in group.members)
         return group.runs // 2 * steps * footprint(group.members[0].kernel).step
 
     least = _CALLS_IN_A_COMPILE * plan.budget().call

@@ -34,10 +34,11 @@ def for_each(
         batch, shared = common
 
         def alone(stacked: dict, run: Runs, own: PyTree) -> PyTree:
-            return function(*batch.parts(stacked | run.leaves), as_key(run.key_words), own, shared)
+            parts = batch.parts(stacked | run.leaves | run.of_pairs)
+            return function(*parts, as_key(run.key_words), own, shared)
 
         # In this order, a run's experiments make one matrix product with its batch.
-        of_run = jax.vmap(alone, (0, None, 0), axis_size=batch.size)
+        of_run = jax.vmap(alone, (0, Runs._make((None, None, 0)), 0), axis_size=batch.size)
         return jax.vmap(of_run, (None, 0, 0))(batch.stacked, runs, own)
 
     if mesh is not None:  # No run needs another, so nothing is communicated.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, tree
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry import _least_squares
 from jaxagd.geometry._base import ConvexSet
@@ -59,13 +60,15 @@ def box(lower: PyTree, upper: PyTree) -> ConvexSet:
     lower, upper = checks.arrays("lower", lower), checks.arrays("upper", upper)
     checks.entries("lower", lower, lambda x: x < np.inf, "a number or -inf")
     checks.entries("upper", upper, lambda x: x > -np.inf, "a number or inf")
-    if not tree.is_traced((lower, upper)):
+    if vectorized.is_known((lower, upper)):
         checks.entries("upper - lower", _widths(lower, upper), lambda x: x >= 0, "at least 0")
     return Box(lower, upper)
 
 
 def _widths(lower: PyTree, upper: PyTree) -> PyTree:
     def between(low: PyTree, high: PyTree) -> PyTree:
+        if tree.is_traced((low, high)):
+            return jax.tree.map(lambda leaf: jnp.subtract(leaf, low), high)
         return jax.tree.map(lambda leaf: np.subtract(leaf, low, dtype=float), high)
 
     try:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxagd._core import checks, tree
 from jaxagd._core.node import static
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import Facts, InGradientOnly, Noise, Objective, is_zero
@@ -203,7 +204,7 @@ def heavy_tailed(
         degrees = checks.number("degrees", degrees, lambda x: x > 2, wanted)
         return HeavyTailed(checks.non_negative("The noise std", std), degrees)
     degrees = checks.number("degrees", degrees, lambda x: x >= 0.5, "at least 0.5")
-    has_variance = not tree.is_traced(degrees) and bool(degrees > 2)
+    has_variance = vectorized.is_known(degrees) and vectorized.holds(lambda x: x > 2, degrees)
     return StudentT(checks.non_negative("scale", scale), degrees, has_variance)
 
 

@@ -3,11 +3,10 @@
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxagd._core import tree
 from jaxagd._core.node import Node
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry import Geometry
 
@@ -170,4 +169,6 @@ def adds_same_error(facts: Facts) -> bool:
 
 
 def is_zero(level: PyTree) -> bool:
-    return not (tree.is_traced(level) or any(map(np.any, jax.tree.leaves(jax.device_get(level)))))
+    if not vectorized.is_known(level):
+        return False
+    return all(vectorized.holds(lambda x: x == 0, leaf) for leaf in jax.tree.leaves(level))

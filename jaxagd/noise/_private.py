@@ -76,16 +76,17 @@ class Private(Noise):
         elif self.filter is not None:
             added = stated = added * self.filter.energy(step)
         share = size / row_count(problem)
+        unseen = 1 - share if self._batches(problem).distinct else 1
         return Facts(
             problem.smoothness,
             variance=stated if self.batch_size is None else None,
-            variance_bound=added + (1 - share) * self.clip_norm**2 / size,
+            variance_bound=added + unseen * self.clip_norm**2 / size,
             allows_probes=False,
             passes=share,
         )
 
     def is_exact(self, problem: Objective) -> bool:
-        check_rows(problem, self.batch_size)
+        check_rows(problem, self.batch_size and self._batches(problem).distinct)
         return False
 
 

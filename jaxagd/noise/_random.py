@@ -109,6 +109,12 @@ def distinct_rows(key: Array, rows: int, batch_size: int) -> Array:
     return _rounds(one_round, start, (offsets, salts), True)
 
 
+def rows_with_replacement(key: Array, rows: int, batch_size: int) -> Array:
+    """The remainder of one word favours low rows by rows/2³². A sum of two has the square."""
+    first, second = (_bits(key, stream, batch_size) % np.uint32(rows) for stream in (0, 1))
+    return _wrapped(first + second, rows)
+
+
 def _rounds(one_round: Callable, start: Array, numbers: PyTree, is_elementwise: bool) -> Array:
     """On an accelerator each turn of a loop is a launch. On a CPU, a loop compiles sooner."""
 

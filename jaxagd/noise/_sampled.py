@@ -18,7 +18,7 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.noise import _random
 from jaxagd.noise._base import ExactGradient, Facts, Noise, Objective
 
-SAMPLINGS = ("independent", "reshuffle", "shuffle_once", "poisson")
+SAMPLINGS = ("independent", "replacement", "reshuffle", "shuffle_once", "poisson")
 
 
 def row_count(problem: Objective, batch_size: int | None = None) -> int:
@@ -59,8 +59,15 @@ class Batches(NamedTuple):
         size = checks.count("batch_size", batch_size)
         return cls(size, None if sampling == "independent" else sampling)
 
+    @property
+    def distinct(self) -> int | None:
+        """The rows that the data must have, or None if they may repeat."""
+        return None if self.sampling == "replacement" else self.size
+
     def draw(self, key: Array, problem: Objective) -> Any:
         """The rows. Poisson sampling gives a pair: more rows, and which of them count."""
+        if self.sampling == "replacement":
+            return _random.rows_with_replacement(key, row_count(problem), self.size)
         draw = _random.poisson_rows if self.sampling == "poisson" else _random.distinct_rows
         return draw(key, row_count(problem, self.size), self.size)
 
@@ -118,7 +125,7 @@ class Minibatch(Noise):
         return self.batch_size / row_count(problem, self.batch_size)
 
     def is_exact(self, problem: Objective) -> bool:
-        return check_rows(problem, self.batch_size) == self.batch_size
+        return check_rows(problem, self._batches.distinct) == self._batches.distinct
 
 
 class Anchor(NamedTuple):
@@ -198,10 +205,11 @@ def minibatch(batch_size: int, sampling: str = "independent") -> Noise:
 
     Args:
         batch_size: The rows in each gradient.
-        sampling: "independent" draws distinct rows afresh for each gradient. "reshuffle" goes
-            through the rows in a new random order in each epoch, and "shuffle_once" keeps one
-            order; a batch that reaches the end of an epoch goes on into the next. "poisson" takes
-            each row with a chance of batch_size/rows, and divides their sum by `batch_size`.
+        sampling: "independent" draws distinct rows afresh for each gradient. "replacement" draws
+            each row by itself, so a batch may repeat one. "reshuffle" goes through the rows in a
+            new random order in each epoch, and "shuffle_once" keeps one order; a batch that
+            reaches the end of an epoch goes on into the next. "poisson" takes each row with a
+            chance of batch_size/rows, and divides their sum by `batch_size`.
 
     >>> problem = ja.problems.least_squares(jnp.eye(4), [1, 2, 3, 4])
     >>> ja.solve(problem, ja.gd(), noise=minibatch(2, "reshuffle")).status.name

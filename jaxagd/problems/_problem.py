@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxagd._core import checks, devices, tree
-from jaxagd._core.tracing import jax_internals
+from jaxagd._core.tracing import jax_internals, vectorized
 from jaxagd._core.tracing.snapshot import calls_on_other_shapes
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry, has_euclidean_prox, is_plain, or_euclidean
@@ -257,6 +257,12 @@ def stated_optimal_value(problem: Problem) -> Any:
     return problem._given
 
 
+def with_optimal_value(problem: Problem, stated: Any) -> Problem:
+    changed = copy.copy(problem)
+    changed._given = stated
+    return changed
+
+
 def has_gradient(problem: Problem) -> bool:
     """Whether there is one from the user or from autodiff. Some noise models need none."""
     functions = problem._functions
@@ -307,7 +313,8 @@ def _checked_constants(smoothness: Any, strong_convexity: Any) -> tuple[Any, Any
     if smoothness is None:
         return None, strong_convexity
     smoothness = checks.positive("smoothness", smoothness)
-    if not tree.is_traced((smoothness, strong_convexity)) and strong_convexity > smoothness:
+    constants = strong_convexity, smoothness
+    if vectorized.is_known(constants) and not vectorized.holds(np.less_equal, *constants):
         raise ValueError(
             f"strong_convexity ({strong_convexity}) cannot exceed smoothness ({smoothness})."
         )

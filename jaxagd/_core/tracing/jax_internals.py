@@ -36,6 +36,22 @@ def is_outside_transformations() -> bool:
         return current_trace() == here
 
 
+def vmap_level(tracer: Any) -> Hashable:
+    """Equal for the tracers of one call of `vmap`."""
+    return id(tracer._trace.tag)
+
+
+def unmapped(leaf: Any) -> tuple[Any, dict[Hashable, int]]:
+    """What the tracers of `vmap` hold inside, and its dimension for each `vmap_level`."""
+    dims: dict[Hashable, int] = {}
+    while isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "batch_dim"):
+        if (new := leaf.batch_dim) is not None:
+            dims = {level: dim + (dim >= new) for level, dim in dims.items()}
+            dims[vmap_level(leaf)] = new
+        leaf = leaf.val
+    return leaf, dims
+
+
 def trace_settings() -> Hashable:
     """All the settings that a trace depends on."""
     from jax._src.config import trace_context

@@ -48,6 +48,12 @@ def original_leaves(value: PyTree) -> list:
     return jax.tree.leaves(_with_snapshots(lambda s: (s.constants, s.numbers), value))
 
 
+def indices_of_original_leaves(value: PyTree) -> list[int]:
+    """Where each of the `original_leaves` lies among all the leaves."""
+    leaves, structure = jax.tree.flatten(value)
+    return original_leaves(jax.tree.unflatten(structure, range(len(leaves))))
+
+
 def programs_and_leaves(value: PyTree) -> tuple[list[Program], list]:
     """The programs of the tree's snapshots, and its leaves without the numbers of those."""
     programs = [trace.program for snapshot in snapshots_in(value) for trace in snapshot.traces]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxagd._core import tree
+from jaxagd._core.tracing import vectorized
 from jaxagd._core.tracing.program import Program
 from jaxagd._core.tracing.structure import Structure
 from jaxagd._core.tree import PyTree
@@ -33,6 +34,8 @@ class Trace:
     examples: tuple = dataclasses.field(compare=False)
     constants: tuple = dataclasses.field(compare=False)  # as they were when it was traced
     precision: Any = dataclasses.field(compare=False)
+    # Its function holds a study's vectorized axis, and cannot be called once that has been bound.
+    is_vectorized: bool = dataclasses.field(compare=False)
     other_shapes: dict = dataclasses.field(compare=False, default_factory=dict)  # a cache
 
     @classmethod
@@ -53,6 +56,7 @@ class Trace:
             examples=types_of(arguments),
             constants=tuple(map(_frozen, constants)),
             precision=jax.config.values["jax_default_matmul_precision"],
+            is_vectorized=any(map(vectorized.is_vectorized, constants)),
         )
 
     def __hash__(self) -> int:
@@ -62,7 +66,7 @@ class Trace:
         pairs = zip(self.indices, self.constants, strict=True)
         constants = [own if index == NOT_POOLED else pool[index] for index, own in pairs]
         program = self.program
-        if _placement(arguments) != self.placement:
+        if _placement(arguments) != self.placement and not self.is_vectorized:
             self._constants_today()
             program = Program.of(self.function, *arguments)[0]
             if numbers and program.numbers != self.program.numbers:
@@ -119,6 +123,8 @@ class Trace:
 
     def _constants_today(self) -> tuple:
         """What the function captures now. It raises if the program is no longer the same."""
+        if self.is_vectorized and not any(map(vectorized.is_vectorized, self.constants)):
+            raise refusal("Your function is called on new shapes", "Remove its axis from vectorize")
         today = Trace.of(self.function, self.examples, self.which)
         new, old = today.program, self.program
         if (new.numbers, new.operations()) != (old.numbers, old.operations()):
