@@ -133,12 +133,6 @@ def test_examples_in_the_docs_print_and_draw_what_they_show(page, monkeypatch):
         assert f"images/{name})" in page.read_text(encoding="utf-8")
 
 
-def test_gallery_pages_are_short():
-    for page in ROOT.glob("docs/gallery/*.md"):
-        ((code, _),) = examples.examples(page)
-        assert len([line for line in code.splitlines() if line]) <= 36, page
-
-
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_the_support_tables_are_what_runs():

@@ -209,11 +209,15 @@ def shapes(value: PyTree) -> PyTree:
 
 def is_like(left: PyTree, right: PyTree) -> bool:
     """In structure and shapes."""
-    return tree.same_structure(left, right) and shapes(left) == shapes(right)
+    if not tree.same_structure(left, right):
+        return False
+    # The trees themselves may compare by identity, as Flax's modules do.
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(jnp.shape(first) == jnp.shape(second) for first, second in pairs)
 
 
 def same_shapes(name: str, result: PyTree, x: PyTree) -> None:
-    if shapes(result) != shapes(x):
+    if not is_like(result, x):
         raise ValueError(f"{name} must return the shape of x, {shapes(x)}, got {shapes(result)}.")
 
 

@@ -23,6 +23,7 @@ _MERGED = {
     "_results": "_sweeps",
     "_results.result": "_sweeps.result",
     "_results.summary": "_sweeps.summary",
+    "_run.eval_params": "optim._eval_params",
     "_run.from_optax": "_methods.from_optax",
     "_run.status": "_drivers.status",
     "_run.step_size": "_run.oscillation",

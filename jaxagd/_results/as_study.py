@@ -56,18 +56,27 @@ def best(runs: R, by: str | None, maximize: bool) -> R:
         winners.append(np.take(indices, choice.winners))
         if name in families:
             chosen[name] = [families[name][runs.methods[index]] for index in winners[-1]]
-            _warn_at_edges(runs, name, chosen[name])
+            _warn_at_edges(runs, name, winners[-1])
     return _held_out(runs, np.array(winners), tuple(candidates), chosen)
 
 
-def _warn_at_edges(runs: SweepArrays, family: str, chosen: list[dict]) -> None:
-    for keyword in chosen[0]:
-        tried = [setting[keyword] for setting in grids(runs)[family].values()]
-        edges = [
-            f"{setting[keyword]:g} at level {level:g}"
-            for setting, level in zip(chosen, runs.noise_levels, strict=True)
-            if statistics.is_at_edge(setting[keyword], tried)
-        ]
+def _warn_at_edges(runs: SweepArrays, family: str, winners: np.ndarray) -> None:
+    settings = {runs.methods.index(label): s for label, s in grids(runs)[family].items()}
+
+    def is_at_edge(keyword: str, level: int) -> bool:
+        chosen, values = settings[winners[level]], runs.values[winners[level], level]
+        along = (i for i, s in settings.items() if s | {keyword: chosen[keyword]} == chosen)
+        is_ignored = all(np.array_equal(runs.values[index, level], values) for index in along)
+        if is_ignored and np.isfinite(values[:, -1]).any():
+            return False
+        return statistics.is_at_edge(chosen[keyword], [s[keyword] for s in settings.values()])
+
+    for keyword in settings[winners[0]]:
+        edges = (
+            f"{settings[winners[index]][keyword]:g} at level {level:g}"
+            for index, level in enumerate(runs.noise_levels)
+            if is_at_edge(keyword, index)
+        )
         statistics.warn_at_edges(f"{keyword} of {family!r}", edges, stacklevel=5)
 
 

@@ -16,7 +16,7 @@ from jaxagd._results.summary import printable
 
 LARGEST_DRAWN = 1e30
 _DPI = 110
-_MOST_FAILURES = 5  # that a panel lists
+_MOST_NOTES = 8  # that a panel lists
 
 
 def panels(rows: int, columns: int, labels: list[str], managed: bool) -> tuple[Figure, np.ndarray]:
@@ -46,16 +46,17 @@ def set_title(axes: Axes, text: str) -> None:
     axes.set_title(printable(text), fontsize=10, y=1, parse_math=False)
 
 
-def finish(axes: Axes, spans: list[tuple[float, float]], failures: list[str]) -> None:
-    """Fits the y axis to the spans, and notes the runs that diverged."""
+def finish(axes: Axes, spans: list[tuple[float, float]], notes: list[str]) -> None:
+    """Fits the y axis to the spans, and writes notes, such as which runs diverged."""
     low = min((low for low, _ in spans), default=np.inf)
     high = max((high for _, high in spans), default=-np.inf)
     if axes.get_yscale() == "log" and low <= high:
         axes.set_ylim(low / 2, high * 2)
     elif low < high < LARGEST_DRAWN:
         axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
-    more = [f"and runs of {len(failures) - _MOST_FAILURES} more"] * (len(failures) > _MOST_FAILURES)
-    text = "\n".join(failures[:_MOST_FAILURES] + more)
+    text = "\n".join(notes[:_MOST_NOTES])
+    if len(notes) > _MOST_NOTES:
+        text += f"\nand {len(notes) - _MOST_NOTES} more"
     axes.text(0.03, 0.03, text, transform=axes.transAxes, fontsize=8, parse_math=False)
     axes.grid(alpha=0.25)
     _set_ticks(axes)

@@ -14,6 +14,8 @@ from jaxagd._results.labels import as_plain_number, is_number, texts_of
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
 
+_COUNTED = ("gradient_calls", "passes")
+
 
 def axes_of(data: Dataset) -> list[Any]:
     return [dim for dim in data["value"].dims if dim not in ("run", "step")]
@@ -28,6 +30,17 @@ def checked_axes(name: str, given: Any, options: Sequence) -> list[str]:
 
 def has_diverged(data: Dataset) -> DataArray:
     return data["diverged"] == 1  # Merging fills what is missing with NaN.
+
+
+def event(data: Dataset, name: str) -> DataArray | None:
+    """`diverged_at` or `stopped_at`, unless it is absent, or a user's own observation."""
+    return data[name] if name in data.data_vars and "step" not in data[name].dims else None
+
+
+def steps_taken(data: Dataset) -> DataArray:
+    """At each record. A run that has stopped takes no more."""
+    stopped_at = event(data, "stopped_at")
+    return data["step"] if stopped_at is None else np.fmin(stopped_at, data["step"])  # type: ignore[return-value]
 
 
 def _last_record(data: Dataset) -> tuple[Variable, Variable]:
@@ -96,9 +109,23 @@ def gap_floor(data: Dataset) -> DataArray:
     return optimum.copy(data=statistics.rounding_floor(*arrays))
 
 
+def observed_numbers(data: Dataset) -> list[str]:
+    """The names of the observations that are one number at each record."""
+    names = (str(name) for name, array in data.items() if {*array.dims} == {*data["value"].dims})
+    return [name for name in names if name not in ("value", "gap", *_COUNTED)]
+
+
+def cost_names(data: Dataset) -> list[str]:
+    return ["step", *_COUNTED, *observed_numbers(data)]
+
+
 def known_cost(data: Dataset, name: str) -> DataArray:
-    cost = data[checks.choice("cost", name, ["step", "gradient_calls", "passes"])]
-    if (cost.isnull() & data["value"].notnull()).any():
+    cost, is_recorded = data[checks.choice("cost", name, cost_names(data))], data["value"].notnull()
+    if name == "step":
+        return cost
+    if name not in _COUNTED:
+        return _observed_cost(cost, is_recorded, has_diverged(data))
+    if (cost.isnull() & is_recorded).any():
         raise ValueError(
             f"The {name} of some experiments are unknown. Use another cost, or state the passes of "
             "a noise.oracle or noise.stateful with passes=."
@@ -106,9 +133,41 @@ def known_cost(data: Dataset, name: str) -> DataArray:
     return cost
 
 
+def _observed_cost(cost: DataArray, is_recorded: DataArray, failed: DataArray) -> DataArray:
+    """A diverged run may have lost count. It has then spent at least the most that it showed."""
+    if (~np.isfinite(cost) & is_recorded & ~failed).any():
+        raise ValueError(
+            f"{cost.name!r} cannot be a cost, since some experiments did not observe it, or gave "
+            "no finite number. Observe it in all, as 0 where there is none."
+        )
+    most = np.fmax.accumulate(cost.where(np.isfinite).values, cost.get_axis_num("step"))
+    highest = cost.copy(data=most)
+    if ((cost < highest) & ~failed).any():
+        raise ValueError(
+            f"{cost.name!r} cannot be a cost, since it falls during some runs. Observe its total "
+            "so far."
+        )
+    return highest.fillna(0).where(is_recorded)
+
+
 def text(value: Any) -> str:
     value = value.item() if isinstance(value, np.generic) else value
     return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def short_text(value: Any, digits: int = 3) -> str:
+    """For a figure. A dash stands for NaN."""
+    if isinstance(value, float | np.floating):
+        return "–" if np.isnan(value) else f"{value:.{digits}g}"
+    return str(value)
+
+
+def distinct_texts(values: np.ndarray) -> list[str]:
+    """With as many digits as tell the values apart."""
+    for digits in range(3, 18):
+        if len(set(texts := [short_text(value, digits) for value in values])) == len(values):
+            break
+    return texts
 
 
 def describe(data: DataArray | Dataset, dims: Sequence[Hashable], at: Sequence[int]) -> str:

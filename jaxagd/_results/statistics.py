@@ -1,7 +1,8 @@
 """The statistics that sweeps and studies share. Runs lie along the last axis of each array."""
 
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,14 @@ def quantile(values: np.ndarray, share: float) -> np.ndarray:
 
 def median_and_band(values: np.ndarray) -> list[np.ndarray]:
     return [quantile(values, share) for share in (0.5, *BAND)]
+
+
+def median_of_survivors(values: np.ndarray) -> np.ndarray:
+    """NaN unless most are finite. A failure has no rank, since more may be better or worse."""
+    count = np.count_nonzero(is_finite := np.isfinite(values), -1, keepdims=True)
+    ordered = np.sort(np.where(is_finite, values, np.inf)).astype(float)
+    middle = np.take_along_axis(ordered, np.concatenate([count - 1, count], -1) // 2, -1)
+    return np.where(2 * count[..., 0] > values.shape[-1], middle.mean(-1), np.nan)
 
 
 def checked_statistic(statistic: Any) -> float | None:
@@ -65,8 +74,8 @@ def is_at_edge(chosen: Any, tried: Sequence) -> bool:
     return is_ordered and min(tried) < max(tried) and chosen in (min(tried), max(tried))
 
 
-def warn_at_edges(name: str, edges: list[str], stacklevel: int) -> None:
-    if edges:
+def warn_at_edges(name: str, described: Iterable[str], stacklevel: int) -> None:
+    if edges := list(itertools.islice(described, _MOST_LISTED + 1)):
         listed = "; ".join(edges[:_MOST_LISTED] + ["and more"] * (len(edges) > _MOST_LISTED))
         warnings.warn(
             f"The best {name} is at the edge of its grid ({listed}). "
@@ -89,11 +98,9 @@ def compared(
             stacklevel=stacklevel,
         )
     is_fixed = ((values == values[..., :1, :]) | np.isnan(values)).all((0, -2, -1))
-    cells = [
-        ratio_and_difference(finals[0][at], finals[1][at], is_fixed[at] and values.shape[-2] > 1)
-        for at in np.ndindex(is_fixed.shape)
-    ]
-    return np.transpose(cells).reshape(6, *is_fixed.shape)
+    is_fixed = is_fixed & (values.shape[-2] > 1)
+    numbers = ratio_and_difference(finals.reshape(2, -1, finals.shape[-1]), np.ravel(is_fixed))
+    return numbers.reshape(6, *is_fixed.shape)
 
 
 def warn_of_unknown_optimum(stacklevel: int) -> None:

@@ -15,6 +15,7 @@ from jaxagd._results.compare import compared
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
     from xarray import DataArray, Dataset
 
 Path = str | os.PathLike
@@ -31,8 +32,9 @@ class Study:
         data: An xarray Dataset over the axes, "run" and "step". It has `value`, `gap`,
             `gradient_calls`, `passes` and what was observed, with NaN where nothing was recorded.
             `diverged` marks the runs that failed at any step. If there are any,
-            `diverged_at` has the step from which that showed. Where f* is unknown, `gap` is to the
-            lowest value that any experiment reached on the same problem.
+            `diverged_at` has the step from which that showed. If any experiment has a `stop`,
+            `stopped_at` has the step at which it ended each run, or NaN. Where f* is unknown, `gap`
+            is to the lowest value that any experiment reached on the same problem.
     """
 
     data: "Dataset"
@@ -59,17 +61,24 @@ class Study:
         return labelled.at_last_record(self.data)
 
     def until(
-        self, *, step: int | None = None, gradient_calls: Any = None, passes: Any = None
+        self,
+        /,
+        *,
+        step: int | None = None,
+        gradient_calls: Any = None,
+        passes: Any = None,
+        **observed: Any,
     ) -> "Study":
         """The study without the records past a cost, so that methods compare at equal cost.
 
         Each run ends at its last record within the cost. Record densely if that must be close.
         A run that diverged only after that record no longer counts as diverged.
+        Anything observed that never falls is a cost too, as in `until(messages=1000)`.
         """
-        limits = {"step": step, "gradient_calls": gradient_calls, "passes": passes}
+        limits = {"step": step, "gradient_calls": gradient_calls, "passes": passes, **observed}
         limits = {name: checks.non_negative(name, n) for name, n in limits.items() if n is not None}
         if not limits:
-            raise TypeError("until needs a cost: step=, gradient_calls= or passes=.")
+            raise TypeError("until needs a cost: step=, gradient_calls=, passes= or one observed.")
         data = self.data
         is_kept = is_recorded = data["value"].notnull()
         for name, limit in limits.items():
@@ -80,10 +89,12 @@ class Study:
         if emptied := int((is_recorded.any("step") & ~is_kept.any("step")).sum()):
             warnings.warn(f"{emptied} runs have no record within {limits}.", stacklevel=2)
         cut = {name: a.where(is_kept) for name, a in data.items() if "step" in a.dims}
-        if "diverged_at" in data.data_vars and "step" not in data["diverged_at"].dims:
-            is_later = data["diverged_at"] > data["step"].where(is_kept, 0).max("step")
-            cut["diverged"] = data["diverged"].where(~is_later, False)
-            cut["diverged_at"] = data["diverged_at"].where(~is_later)
+        last = data["step"].where(is_kept, 0).max("step")
+        for name in ("diverged_at", "stopped_at"):
+            if (step_of := labelled.event(data, name)) is not None:
+                cut[name] = step_of.where(step_of <= last)
+        if "diverged_at" in cut and "step" not in cut["diverged_at"].dims:
+            cut["diverged"] = data["diverged"].where(~(data["diverged_at"] > last), False)
         cut = {name: array.assign_attrs(data[name].attrs) for name, array in cut.items()}
         steps = is_kept.any([dim for dim in is_kept.dims if dim != "step"]).values
         return Study(data.assign(cut).isel(step=steps))
@@ -93,12 +104,13 @@ class Study:
     ) -> "DataArray":
         """For each run, the cost at its first record at or below a target.
 
-        It is infinite if there is none, or if the run diverged.
+        It is infinite if there is none, or if the run diverged. For the exact cost, whatever is
+        recorded, let the experiment `stop` at the target.
 
         Args:
             target: A number, or a DataArray of one for each problem.
             y: What must reach it.
-            cost: "step", "gradient_calls" or "passes".
+            cost: "step", "gradient_calls", "passes", or anything observed that never falls.
             maximize: Whether it must be at or above the target instead.
         """
         data, values = self.data, labelled.quantity(self.data, y, "y")
@@ -113,9 +125,8 @@ class Study:
             else checks.finite("target", target)
         )
         reached = (values >= target if maximize else values <= target) & np.isfinite(values)
-        costs = labelled.known_cost(data, cost).where(
-            reached & ~labelled.has_diverged(data), np.inf
-        )
+        costs = labelled.steps_taken(data) if cost == "step" else labelled.known_cost(data, cost)
+        costs = costs.where(reached & ~labelled.has_diverged(data), np.inf)
         found = costs.min("step").where(data["value"].notnull().any("step"))
         return found.transpose(*labelled.axes_of(data), "run").rename(f"{cost} to target")
 
@@ -129,7 +140,8 @@ class Study:
         """The study without some axes, each of which becomes a coordinate that holds the choice.
 
         The first half of the runs choose, and the result holds the other half, so that tuning does
-        not flatter it. It warns if a choice lies at the edge of its axis.
+        not flatter it. It warns if a choice lies at the edge of its axis. Where an axis changes
+        nothing, it does not, and a coordinate such as `rate_is_ignored` says so.
 
         Args:
             over: An axis, or a list of them.
@@ -155,6 +167,24 @@ class Study:
         pair = [labelled.index_of(self.data, axis, each) for each in (first, second)]
         return compared(self.data, axis, pair, y, maximize, stacklevel=3)
 
+    def summary(self, y: Any = "gap", *, maximize: bool = False) -> "DataFrame":
+        """A pandas table with a row for each experiment, and the axes as its index.
+
+        Its columns are what `best` chose; the `median`, `q10`, `q90` and `mean` of the final `y`;
+        the mean `step`, `gradient_calls` and `passes` at the end; how many `runs` there are, and
+        how many `diverged` or `stopped`; and the median of each observed number, over the runs that
+        did not diverge if they are more than half.
+
+        >>> def setup(rate):
+        ...     problem = ja.Problem(lambda x: x**2 / 2, 1.0, optimal_value=0.0)
+        ...     return ja.Experiment(problem, ja.from_optax(optax.sgd(rate)), steps=2)
+        >>> ja.study(setup, {"rate": [0.5, 1.0]}).summary().loc[0.5, ["mean", "passes"]].tolist()
+        [0.03125, 2.0]
+        """
+        from jaxagd._results import study_summary
+
+        return study_summary.table(self.data, y, maximize)
+
     def plot(
         self,
         path: Path | None = None,
@@ -164,25 +194,32 @@ class Study:
         col: str | None = None,
         row: str | None = None,
         *,
+        xscale: str | None = None,
         yscale: str | None = None,
+        statistic: str = "median",
         maximize: bool = False,
     ) -> "Figure":
-        """Draws the median and its 10–90% band, with a line for each experiment of a panel.
+        """Draws a line for each experiment of a panel, and says which values `best` chose.
 
         Args:
             path: Where to save the figure. Without it, the figure is left to `pyplot.show`.
-            x: "step", "gradient_calls" or "passes". An axis draws the final result against it.
+            x: "step", "gradient_calls", "passes", or anything observed that never falls. An axis
+                draws the final result against it.
             y: What to draw.
             hue: The axis that gives the colours, by default the first that is left. Any others
                 give the dashes.
             col: The axis that gives the columns of panels.
             row: The axis that gives their rows.
+            xscale: "linear" or "log". By default, log for a cost, or for an axis of wide range.
             yscale: "linear" or "log". By default, log for a positive quantity that falls far.
+            statistic: "median", with a band from the 10% to the 90% quantile of the runs, or
+                "mean", with Student's 95% interval.
             maximize: Whether higher is better.
         """
         from jaxagd._results import study_plots
 
-        return study_plots.curves(self.data, path, x, y, hue, col, row, yscale, maximize)
+        view = study_plots.View(xscale, yscale, statistic, maximize)
+        return study_plots.curves(self.data, path, x, y, hue, col, row, view)
 
     def heatmap(
         self,
@@ -195,10 +232,10 @@ class Study:
         *,
         maximize: bool = False,
     ) -> "Figure":
-        """Draws the median final `value` over the axes `x` and `y`. A cross marks diverged runs."""
-        from jaxagd._results import study_plots
+        """Draws the median final `value` over the axes `x` and `y`. It marks diverged runs."""
+        from jaxagd._results import heatmap
 
-        return study_plots.heatmap(self.data, path, x, y, value, col, row, maximize)
+        return heatmap.heatmap(self.data, path, x, y, value, col, row, maximize)
 
     def profile(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxagd._results import files
 from jaxagd._results.runs import SweepArrays, diverged, finals, is_gap
-from jaxagd._results.statistics import median_and_band
+from jaxagd._results.statistics import median_and_band, median_of_survivors
 
 if TYPE_CHECKING:
     import pandas
@@ -98,12 +98,6 @@ def write_csv(path: str | os.PathLike, rows: list[tuple]) -> None:
         file.write(text.getvalue().encode())
 
 
-def _median_of_survivors(values: np.ndarray) -> float:
-    """Whether more or less is better is unknown, so a diverged run has no rank."""
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if 2 * len(finite) > len(values) else np.nan
-
-
 def summarise(result: SweepArrays, y: str | None, maximize: bool) -> Summary:
     rows, last = [], finals(result, y, maximize)
     for m, l in np.ndindex(result.status.shape[:2]):  # noqa: E741
@@ -115,7 +109,7 @@ def summarise(result: SweepArrays, y: str | None, maximize: bool) -> Summary:
         label, level = result.methods[m], result.noise_levels[l]
         rows.append(Row(label, level, median, low, high, mean, len(final), restarted, failed))
     metrics = {
-        name: tuple(map(_median_of_survivors, finals(result, name, False).reshape(len(rows), -1)))
+        name: tuple(median_of_survivors(finals(result, name, False)).ravel().tolist())
         for name in result.metrics
         if name != y
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,15 @@ from jaxagd._results import labelled, statistics
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
+_IS_CHOICE = "chosen_by_best"  # an attribute of the coordinate
+_IGNORED = "{}_is_ignored"
+
 
 class Choice(NamedTuple):
     over: list[str]
     winners: np.ndarray  # for each cell of the other axes, a flat index into those of `over`
     is_tried: DataArray  # with the axes of `over` first
+    ignores: dict[str, np.ndarray]  # for each of those, the cells in which it changes nothing
 
     def indexers(self) -> dict[str, Any]:
         from xarray import Variable
@@ -47,7 +52,27 @@ def choose(
     scores = scores.transpose(*over, ...)
     candidates = scores.values.reshape(-1, *scores.shape[len(over) :])
     winners = statistics.ranking(candidates, share, maximize)[0]
-    return Choice(over, winners, scores.notnull().all("run"))
+    is_tried = scores.notnull().all("run")
+    has_result = (abs(scores) < np.inf).any("run")
+    if not has_result.all():  # A target that no run reaches leaves the objective to tell by.
+        values = labelled.results(data, "value", False, "by").isel(choosing)
+        scores = (
+            scores.where(has_result, values) if set(values.dims) == set(scores.dims) else scores
+        )
+    ignores = {axis: _ignores(scores.values, over, axis, winners) for axis in over}
+    return Choice(over, winners, is_tried, ignores)
+
+
+def _ignores(scores: np.ndarray, over: list[str], axis: str, winners: np.ndarray) -> np.ndarray:
+    """Whether each value of the axis that was tried gives the winner's own runs, not all failed."""
+    best: list[Any] = list(np.unravel_index(winners, scores.shape[: len(over)]))
+    cells, place = np.indices(winners.shape, sparse=True), over.index(axis)
+    of_winner = scores[*best, *cells]
+    best[place] = np.arange(scores.shape[place]).reshape(-1, *[1] * winners.ndim)
+    along_axis = scores[*best, *cells]
+    alike = np.count_nonzero((along_axis == of_winner).all(-1), 0)
+    tried = np.count_nonzero(~np.isnan(along_axis).any(-1), 0)
+    return (alike == tried) & (tried > 1) & np.isfinite(of_winner).any(-1)
 
 
 def _has_own_baselines(data: Dataset, over: list[str]) -> bool:
@@ -76,16 +101,38 @@ def held_out(data: Dataset, choice: Choice, stacklevel: int) -> Dataset:
     picked = data.isel(run=runs).isel(indexers)
     for axis, indexer in indexers.items():
         labels, chosen = data[axis].values, data[axis].values[indexer.values]
-        tried = is_tried.any([other for other in over if other != axis]).values
-        edges = []
-        for cell in np.ndindex(indexer.shape):
-            options, winner = labels[tried[:, *cell]].tolist(), np.asarray(chosen)[cell]
-            if options and statistics.is_at_edge(winner, options):
-                where = labelled.describe(data, indexer.dims, cell)
-                edges.append(labelled.text(winner) + (f" at {where}" if where else ""))
-        statistics.warn_at_edges(axis, edges, stacklevel + 1)
+        statistics.warn_at_edges(axis, _edges(data, choice, axis), stacklevel + 1)
         if not (has_winner := is_tried.any(over)).all():
-            blank = np.nan if labels.dtype.kind in "iufb" else ""
-            picked.coords[axis] = indexer.dims, np.where(has_winner, chosen, blank)
+            chosen = np.where(has_winner, chosen, np.nan if labels.dtype.kind in "iufb" else "")
+        picked.coords[axis] = indexer.dims, chosen, {_IS_CHOICE: 1}
+        if choice.ignores[axis].any():
+            picked.coords[_IGNORED.format(axis)] = indexer.dims, choice.ignores[axis]
     rest = (axis for axis in labelled.axes_of(data) if axis not in over)
     return picked.transpose(*rest, "run", "step", ..., missing_dims="ignore")
+
+
+def _edges(data: Dataset, choice: Choice, axis: str) -> Iterator[str]:
+    """The choices that are the least or the greatest value that was tried."""
+    labels, indexer = data[axis].variable, choice.indexers()[axis]
+    if labels.dtype.kind not in "iuf":
+        return
+    is_tried = choice.is_tried.variable.any([other for other in choice.over if other != axis])
+    tried = labels.to_base_variable().set_dims(is_tried.sizes).where(is_tried)
+    low, high = tried.fillna(np.inf).min(axis).values, tried.fillna(-np.inf).max(axis).values
+    chosen = labels.values[indexer.values]
+    is_edge = (low < high) & ((chosen == low) | (chosen == high)) & ~choice.ignores[axis]
+    for cell in np.argwhere(is_edge):
+        where = labelled.describe(data, indexer.dims, cell.tolist())
+        yield labelled.text(np.asarray(chosen)[*cell]) + (f" at {where}" if where else "")
+
+
+def choices(data: Dataset) -> dict[str, DataArray]:
+    """What `best` chose along each axis. It is NaN where it made no choice that matters."""
+    found = {}
+    for name, values in data.coords.items():
+        if values.attrs.get(_IS_CHOICE):
+            is_ignored = data.coords.get(_IGNORED.format(name), False) == 1
+            is_blank = is_ignored | (values == "" if values.dtype.kind in "UO" else False)
+            values = values.where(~is_blank) if np.any(is_blank) else values
+            found[str(name)] = values.reset_coords(drop=True)
+    return found

@@ -21,6 +21,7 @@ from jaxagd._core.tree import PyTree
 from jaxagd._methods.base import Method, Setting
 from jaxagd._run import keys
 from jaxagd._run.algorithm import Algorithm, Traced, holds_key
+from jaxagd._run.eval_params import eval_params, own_states_in
 from jaxagd._run.oracle import Oracle, Sample
 from jaxagd.geometry._base import Geometry, has_euclidean_prox
 from jaxagd.noise import Noise
@@ -102,8 +103,8 @@ class FromOptax(Method):
         if _is_set(geometry):
             params, inner = _with_hidden_iterate_projected(geometry, params, inner, state.inner)
         y = params = geometry.prox(params, 0.0)
-        if self.answer is not None:
-            y = geometry.prox(checks.matches("answer", self.answer(inner, params), x), 0.0)
+        if answer := self.answer or (eval_params if own_states_in(inner) else None):
+            y = geometry.prox(checks.matches("answer", answer(inner, params), x), 0.0)
         return OptaxState(y, params, inner)
 
     def init(self, x0: PyTree, setting: Setting) -> OptaxState:
@@ -261,7 +262,8 @@ def from_optax(
     Args:
         transformation: The optimizer, with its learning rate. For one that draws random numbers,
             give a function from a key to the optimizer, and each run gets a key of its own.
-        answer: `answer(opt_state, params)`, if the answer is not the parameters.
+        answer: `answer(opt_state, params)`, if the answer is not the parameters. For the optimizers
+            of `jaxagd.optim` it is `eval_params`, unless you give another.
 
     >>> free = optax.contrib.schedule_free_sgd(0.2)
     >>> method = from_optax(free, answer=optax.contrib.schedule_free_eval_params)

@@ -13,8 +13,8 @@ evaluate and to save, is `eval_params(state, params)`.
 [3.0, 3.0]
 """
 
+from jaxagd._run.eval_params import eval_params
 from jaxagd.optim._aliases import agd, agd_plus, auto, axgd, mu_agd_plus, to_agd_plus
-from jaxagd.optim._eval_params import eval_params
 from jaxagd.optim._transform import State, from_method
 
 __all__ = [

@@ -19,6 +19,7 @@ from jaxagd._core.tree import PyTree, Scalar
 from jaxagd.geometry._base import Geometry, has_euclidean_prox, is_plain, or_euclidean
 from jaxagd.noise._sampled import row_count
 from jaxagd.problems._functions import Functions
+from jaxagd.problems._models import with_settings_fixed
 from jaxagd.problems._sparse import Sparse
 
 _NOT_TRACED = ("_found", "_padded", "_find_smoothness")  # caches
@@ -47,7 +48,8 @@ class Problem:
 
     Args:
         fun: A smooth convex function that returns a scalar.
-        x0: The start, any pytree. It sets the dtype, and is projected if it is infeasible.
+        x0: The start: any pytree, such as a Flax NNX module or an Equinox model. All its numbers
+            are trained. It sets the dtype, and is projected if it is infeasible.
         args: A tuple of arrays or pytrees.
         grad: `grad(x, *args)`, if autodiff should not be used. It returns the gradient alone.
         smoothness: L, the Lipschitz constant of the gradient. None estimates it during the run.
@@ -322,7 +324,7 @@ def _checked_constants(smoothness: Any, strong_convexity: Any) -> tuple[Any, Any
 
 
 def _checked_start(x0: PyTree, geometry: Geometry) -> tuple[PyTree, Geometry]:
-    x0 = checks.all_finite("x0", checks.floats("x0", x0))
+    x0 = checks.all_finite("x0", checks.floats("x0", with_settings_fixed(x0)))
     if not tree.size(x0):
         raise ValueError("x0 is empty; it needs at least one number.")
     geometry = geometry.with_functions_traced_at(x0)

@@ -164,10 +164,10 @@ def test_the_result_is_that_of_a_plain_study(name, engine):
         plain = ja.study(lambda a, b: setup(a, float(b)), axes, **options)
     else:
         plain = ja.study(setup, axes, **options)
-    calls = []
+    calls, rounding = [], 1e-5 if "tail" in name else 1e-7  # That noise is shaped in float32.
     for vectorize in (["a", "b"], "b"):
         found = ja.study(counting(setup, calls), axes, vectorize=vectorize, **options)
-        xr.testing.assert_allclose(found.data, plain.data, rtol=1e-7, atol=1e-12)
+        xr.testing.assert_allclose(found.data, plain.data, rtol=rounding, atol=1e-12)
         assert found.data.gap.attrs == plain.data.gap.attrs
     assert len(calls) == (1 + len(values[0])) * (2 if "variance" in name else 1)
 
@@ -381,7 +381,7 @@ def test_python_does_nothing_for_each_experiment(tmp_path):
         study.until(passes=20).cost_to(1.0)
         with pytest.warns(UserWarning):  # noqa: PT030, PT031
             study.best("level")
-            study.compare("method", 0.0, 0.5)
+            ja.Study(study.data.isel(run=[0])).compare("method", 0.0, 0.5)
         study.heatmap("map.png", "rate", "level", col="method")
         study.plot("lines.png", x="rate")
         study.profile("profile.png", over=["rate", "level"])
@@ -394,4 +394,4 @@ def test_python_does_nothing_for_each_experiment(tmp_path):
 
     calls(2000)
     few = calls(2001)
-    assert calls(22_000) - few < 4 * 20_000 * 5
+    assert calls(22_000) - few < 4 * 20_000  # which is one for each further experiment

@@ -78,7 +78,7 @@ def on_grid(leaf: Any) -> Any:
     mapped = [dims[level] for level in levels if level in dims]
     own = [dim for dim in range(values.ndim) if dim not in mapped]
     lengths = [values.shape[dims[level]] if level in dims else 1 for level in levels]
-    return values.transpose(mapped + own).reshape(*lengths, *np.shape(leaf))
+    return values.transpose(mapped + own).reshape((*lengths, *np.shape(leaf)))
 
 
 def rank() -> int:

@@ -10,7 +10,8 @@ import optax
 
 from jaxagd._core import tree
 from jaxagd._core.tree import PyTree
-from jaxagd.optim._transform import State
+
+_FIELDS = {"iteration", "stage", "phase", "method"}  # by which an `optim.State` is known
 
 
 def eval_params(state: PyTree, params: PyTree) -> PyTree:
@@ -22,8 +23,7 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
     """
     if isinstance(params, optax.LookaheadParams):
         return optax.LookaheadParams(*(eval_params(state, part) for part in params))
-    found = [node for node in jax.tree.leaves(state, is_leaf=_is_ours) if _is_ours(node)]
-    if not found:
+    if not (found := own_states_in(state)):
         raise ValueError(
             "state holds no jaxagd optimizer. The order is eval_params(state, params)."
         )
@@ -40,9 +40,12 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, leaves.values())
 
 
+def own_states_in(state: PyTree) -> list:
+    return list(filter(_is_ours, jax.tree.leaves(state, is_leaf=_is_ours)))
+
+
 def _is_ours(node: Any) -> bool:
-    is_dict = isinstance(node, Mapping) and {"iteration", "stage", "phase", "method"} <= set(node)
-    return is_dict or isinstance(node, State)
+    return _FIELDS.issubset(node if isinstance(node, Mapping) else getattr(node, "_fields", ()))
 
 
 def _field(node: Any, name: str) -> Any:
