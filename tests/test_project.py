@@ -67,7 +67,7 @@ def test_imports_form_no_circle():
 
 
 def test_no_package_uses_anothers_private_members():
-    allowed = {"_replace", "_asdict", "_fields", "_src"}
+    allowed = {"_replace", "_asdict", "_fields", "_src", "_trace"}
     for path in LIVE:
         own = "".join(p.read_text(encoding="utf-8") for p in path.parent.glob("*.py"))
         for name in (
@@ -128,7 +128,7 @@ def test_examples_in_the_docs_print_and_draw_what_they_show(page, monkeypatch):
         numbers = [list(map(float, NUMBER.findall(text))) for text in (printed, expected)]
         assert numbers[0] == pytest.approx(numbers[1], rel=0.15)  # Machines round differently.
     assert sys.modules["example"].ja is ja
-    for name in re.findall(r'(?:plot|heatmap|profile)\("(.*?)"', "".join(cells)):
+    for name in re.findall(r'(?:plot|heatmap|profile|savefig)\("(.*?)"', "".join(cells)):
         assert Path(name).exists()
         assert f"images/{name})" in page.read_text(encoding="utf-8")
 

@@ -67,6 +67,7 @@ def entrants(name, scale=1):
 
     def ours(**options):
         record = range(steps // 10, steps, steps // 10)
-        return ja.study(setup, {"rate": RATES}, runs=runs, record=record, **options)
+        options = {"runs": runs, "record": record, "vectorize": "rate"} | options
+        return ja.study(setup, {"rate": RATES}, **options)
 
     return ours, over(lambda *a: run(data, *a), runs, RATES)

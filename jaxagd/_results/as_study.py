@@ -67,7 +67,7 @@ def _warn_at_edges(runs: SweepArrays, family: str, winners: np.ndarray) -> None:
         chosen, values = settings[winners[level]], runs.values[winners[level], level]
         along = (i for i, s in settings.items() if s | {keyword: chosen[keyword]} == chosen)
         is_ignored = all(np.array_equal(runs.values[index, level], values) for index in along)
-        if is_ignored and np.isfinite(values[:, -1]).any():
+        if is_ignored and np.isfinite(values).any():
             return False
         return statistics.is_at_edge(chosen[keyword], [s[keyword] for s in settings.values()])
 

@@ -63,7 +63,8 @@ def heatmap(
         _write_choices(axes, choices)
         _label_axes(axes, medians[x], medians[y])
         canvas.set_title(axes, title)
-    caption = [f"median {scale.label}", *filter(None, marks)]
+    shown_name = f"median {scale.label}" if data.sizes["run"] > 1 else scale.label
+    caption = [shown_name, *filter(None, marks)]
     if finite.size < medians.size:
         caption.append("grey: no finite result")
     if chosen:

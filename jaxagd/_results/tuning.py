@@ -53,12 +53,12 @@ def choose(
     candidates = scores.values.reshape(-1, *scores.shape[len(over) :])
     winners = statistics.ranking(candidates, share, maximize)[0]
     is_tried = scores.notnull().all("run")
-    has_result = (abs(scores) < np.inf).any("run")
-    if not has_result.all():  # A target that no run reaches leaves the objective to tell by.
-        values = labelled.results(data, "value", False, "by").isel(choosing)
-        scores = (
-            scores.where(has_result, values) if set(values.dims) == set(scores.dims) else scores
-        )
+    has_result = (abs(scores) < np.inf).any("run") | ~is_tried
+    if not has_result.all() and {*labelled.axes_of(data)} <= {*scores.dims}:
+        # Where all runs failed, what they recorded before that tells the settings apart.
+        values = data["value"].isel(choosing).reset_coords(drop=True)
+        totals = values.where(np.isfinite).astype(float).sum("step", min_count=1)
+        scores = scores.where(has_result, totals.fillna(np.inf))
     ignores = {axis: _ignores(scores.values, over, axis, winners) for axis in over}
     return Choice(over, winners, is_tried, ignores)
 

@@ -1,6 +1,7 @@
 """Calling the `setup` of a study, once for each combination of the axes that are not vectorized."""
 
 import functools
+import heapq
 import math
 import time
 import warnings
@@ -19,8 +20,8 @@ from jaxagd._sweep.bound import Experiments
 from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.options import Options
 
-# Tracing is worth a warning once it has taken this long, over at least this many calls.
-_LONG_SECONDS, _MANY_CALLS = 5.0, 16
+_LONG_SECONDS = 5.0  # of tracing, after which it is worth a warning
+_UNTYPICAL_CALLS = 10  # The slowest are not counted, since they import and compile.
 
 
 def bind_study(setup: Any, axes: Axes, observe: Any, record: Any, options: Options) -> Experiments:
@@ -52,16 +53,18 @@ def _built(setup: Callable, setting: dict[str, Any], label: str) -> Experiment |
 
 def _settings(axes: Axes) -> Iterator[dict[str, Any]]:
     """`axes.settings()`, with a warning if the caller spends long on them."""
-    started, name = time.monotonic(), _longest_numeric_axis(axes)
-    total = math.prod(axes.lengths(axes.called))
+    name, total = _longest_numeric_axis(axes), math.prod(axes.lengths(axes.called))
+    slowest, of_the_rest = [0.0] * _UNTYPICAL_CALLS, 0.0
     for done, setting in enumerate(axes.settings(), 1):
+        started = time.monotonic()
         yield setting
-        if name and done >= _MANY_CALLS and (spent := time.monotonic() - started) > _LONG_SECONDS:
+        of_the_rest += heapq.heappushpop(slowest, time.monotonic() - started)
+        if name and of_the_rest > _LONG_SECONDS:
+            seconds = of_the_rest * total / (done - _UNTYPICAL_CALLS)
             warnings.warn(
-                f"Calling setup and tracing its {total:,} experiments takes about "
-                f"{spent * total / done:,.0f} s. Name the numeric axes that set no shape in "
-                f"vectorize, as in vectorize={[*axes.vectorized, name]}, and one call serves all "
-                "their values.",
+                f"Calling setup {total:,} times, and tracing its results, takes about "
+                f"{seconds:,.0f} s. Name the numeric axes that set no shape in vectorize, as in "
+                f"vectorize={[*axes.vectorized, name]}, and one call serves all their values.",
                 stacklevel=4,
             )
             name = None

@@ -153,6 +153,14 @@ def test_only_an_axis_that_matters_has_an_edge(by_rate, warns, recwarn):
     assert any("best rate is at the edge" in str(each.message) for each in recwarn) == warns
 
 
+@pytest.mark.parametrize(("first_record", "warns"), [([5, 5, 5], False), ([5, 6, 7], True)])
+def test_a_method_that_always_diverges_may_still_ignore_the_axis(first_record, warns, recwarn):
+    values = np.full((3, 4, 2), np.inf)
+    values[..., 0] = np.c_[first_record]
+    study_of(values, np.ones((3, 4), bool), rate=[1, 2, 3]).best("rate")
+    assert len(recwarn) == warns
+
+
 def test_a_sweeps_grid_has_no_edge_along_a_setting_that_it_ignores():
     family = ja.grid(lambda rate, _: ja.from_optax(optax.sgd(rate)), rate=[0.01, 0.1], _=[1, 2])
     result = ja.sweep(ja.problems.cycle(4), {"SGD": family}, noise=None, runs=2, steps=2)

@@ -286,7 +286,7 @@ def test_a_result_that_cannot_fit_is_refused_before_the_run(count, options, monk
 def test_long_tracing_gets_one_hint(monkeypatch):
     monkeypatch.setattr(setups, "_LONG_SECONDS", 0)
     axes = {"steps": [1, 2, 3, 4, 5], "rate": [0.1, 0.2, 0.3, 0.4], "momentum": [0.5]}
-    with pytest.warns(UserWarning, match=r"20 experiments.*vectorize=\['rate'\]") as seen:
+    with pytest.warns(UserWarning, match=r"20 times.*vectorize=\['rate'\]") as seen:
         ja.study(heavy_ball, axes, runs=1)
     assert [each.filename for each in seen] == [__file__]
     ja.study(heavy_ball, axes, runs=1, vectorize="rate")
