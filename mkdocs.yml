@@ -51,6 +51,10 @@ nav:
       - how-to/own-parts.md
       - how-to/command-line.md
   - Gallery:
+      - The edge of trainability: gallery/fractal.md
+      - A long-run limit: gallery/long-run.md
+      - A noisy game: gallery/game.md
+      - Tuning for a network: gallery/network-tuning.md
       - Federated averaging: gallery/federated.md
       - Variance reduction: gallery/variance-reduction.md
       - Clipping: gallery/clipping.md

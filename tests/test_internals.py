@@ -57,6 +57,22 @@ def test_prices_add_up_at_any_depth(name):
     assert (value, total + sum(price[0] * n for (price, _), n in counts.items())) == (8, 3)
 
 
+def test_the_values_inside_nested_vmaps_can_be_read():
+    table, found = np.arange(24.0).reshape(2, 3, 4), {}
+
+    def outer(rows):
+        def inner(row):
+            values, dims = jax_internals.unmapped(row)
+            order = [dims[jax_internals.vmap_level(each)] for each in (rows, row)]
+            found.update(values=values, order=order)
+
+        jax.vmap(inner)(rows)
+
+    jax.vmap(outer, 2)(table)
+    assert found["order"] == [2, 0]
+    np.testing.assert_array_equal(found["values"], table)
+
+
 def test_programs_differ_by_a_custom_derivative():
     def structure(slope):
         function = jax.custom_jvp(lambda x: x)

@@ -142,9 +142,10 @@ def styles_of(keys: Mapping[str, tuple]) -> dict[str, dict]:
     def are_distinct() -> bool:
         return len({tuple(each.values()) for each in styles.values()}) == len(styles)
 
-    if not are_distinct():
+    is_continuous = is_ordered and len(hues) > _MOST_SHADES
+    if not are_distinct() and not is_continuous:
         styles = {label: style(index) for index, label in enumerate(keys)}
-    if not are_distinct() or (is_ordered and len(hues) > _MOST_SHADES):
+    if not are_distinct() or is_continuous:
         warnings.warn(
             f"{len(keys)} lines are too many for distinct styles, so some look alike. Call best() "
             "first, or draw fewer.",

@@ -8,7 +8,6 @@ from jaxagd._results.runs import COSTS
 from jaxagd._results.study import Study
 from jaxagd._run.status import Status
 from jaxagd._sweep.axes import RESERVED, Axes
-from jaxagd._sweep.bound import Experiments
 from jaxagd._sweep.optima import Optima
 from jaxagd._sweep.options import Options
 from jaxagd._sweep.provenance import describe_run
@@ -23,7 +22,7 @@ def import_xarray() -> None:
 class Assembler:
     """Labels the runs that are finished. It refuses names that clash before any run begins."""
 
-    def __init__(self, axes: Axes, experiments: Experiments, totals: Totals, options: Options):
+    def __init__(self, axes: Axes, optima: Optima, totals: Totals, options: Options) -> None:
         self._axes, self._totals, self._options = axes, totals, options
         arrays, taken = totals.arrays, {*RESERVED, *axes.named}
         self._observed = {n.removeprefix(OBSERVED): n for n in arrays if n.startswith(OBSERVED)}
@@ -32,7 +31,7 @@ class Assembler:
                 raise ValueError(f"{clash!r} names both an observation and an axis or a variable.")
         if "stopped_at" in arrays and "stopped_at" in {*taken, *self._observed}:
             raise ValueError("'stopped_at' is the step at which stop ends a run. Rename yours.")
-        self._optima = Optima(experiments)
+        self._optima = optima
 
     def study(self) -> Study:
         from jaxagd._results.dataset import dataset

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxagd._core import tree
-from jaxagd._core.tracing.lifting import programs_and_leaves
+from jaxagd._core.tracing import jax_internals
+from jaxagd._core.tracing.lifting import programs_and_leaves, snapshots_in
 from jaxagd._core.tracing.vectorized import PerExperiment
 from jaxagd._core.tree import PyTree
 from jaxagd._sweep.bound import Experiments
@@ -24,15 +25,25 @@ class Optima:
         self._stacks = {i // experiments.per_call: own for i, own in experiments.stacks.items()}
         self._sharing = _by_objective(self._stacks)
 
+    def find_those_that_vary(self) -> None:
+        """A reference solver may trace a user's loss again, so the axes must still be traced."""
+        with jax_internals.outside_transformations():
+            for first, *_ in self._sharing:
+                if any(stack.varying for stack in self._stacks[first]):
+                    self._of_call(first)
+
+    def _of_call(self, call: int) -> Any:
+        if call not in self._found:
+            self._found[call] = _optimal_values(self._stacks[call], self._grid)
+        return self._found[call]
+
     def gaps(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
         """For values [experiment, run, record], and whether every f* is known."""
         by_call = values.reshape(-1, *self._grid, *values.shape[1:])
         gaps, knows_all = np.full_like(by_call, np.nan), True
         for calls in self._sharing:
-            stacks = self._stacks[first := calls[0]]
-            if first not in self._found:
-                self._found[first] = _optimal_values(stacks, self._grid)
-            if (optimum := self._found[first]) is None:
+            stacks = self._stacks[calls[0]]
+            if (optimum := self._of_call(calls[0])) is None:
                 optimum, knows_all = self._lowest([by_call[call] for call in calls], stacks), False
             for call in calls:
                 np.subtract(by_call[call], np.asarray(optimum, values.dtype)[..., None], gaps[call])
@@ -93,11 +104,15 @@ def _by_objective(stacks: dict[int, list[Stack]]) -> list[list[int]]:
     digest = tree.Digests()
 
     def key_of(stack: Stack) -> tuple:
-        programs, leaves = programs_and_leaves(_objective(stack))
+        problem, objective = stack.problem, _objective(stack)
+        programs, leaves = programs_and_leaves(objective)
         code = [(program.structure, program.numbers) for program in programs]
+        # A built-in problem's functions are not traced. They hold its loss.
+        built_in = [snapshot.untraced[0] for snapshot in snapshots_in(objective)]
+        kinds = type(problem), type(problem.geometry), tree.signature(problem.x0)
         arrays = (digest(a.values if isinstance(a, PerExperiment) else a) for a in leaves)
         runs = None if stack.runs is None else stack.runs.tobytes()
-        return runs, type(stack.problem), type(stack.problem.geometry), *code, *arrays
+        return runs, *kinds, *built_in, *code, *arrays
 
     alike = grouped_by(sharing, lambda calls: tuple(map(key_of, stacks[calls[0]])))
     return [sorted(call for calls in each for call in calls) for each in alike]

@@ -22,7 +22,8 @@ _WORK_PER_BYTE_OF_DATA = 8
 _MOST_SHARED_WORK = 1e10  # the bytes that a method touches in the second that a compile takes
 _UNKNOWN_MEMORY = 2**34  # bytes. If a device has less, it runs out, and the chunks are halved.
 _MOST_STEPS_IN_A_CALL = 20_000  # An accelerator's launches alone take about a second for these.
-_LOOKS_IN_A_CALL = 32  # Runs that may stop get shorter calls, since a chunk ends only between two.
+# Runs that may stop get shorter calls, since a chunk ends only between two. Each copies the state.
+_LOOKS_IN_A_CALL, _FEWEST_STEPS_BETWEEN_LOOKS = 32, 200
 
 
 class Budget(NamedTuple):
@@ -146,7 +147,7 @@ def _plan(kernel: Kernel, observer: Observer, demand: Demand) -> Plan:
     per_device = math.ceil(runs / count)
     steps = min(limits.call / (per_device * experiments * step + data), _MOST_STEPS_IN_A_CALL)
     if kernel.stop is not None:
-        steps /= _LOOKS_IN_A_CALL
+        steps = min(steps, max(steps / _LOOKS_IN_A_CALL, _FEWEST_STEPS_BETWEEN_LOOKS))
         blocks = scan.plan_blocks(record, view, reading, steps)
     if size.repeated > step:  # A step that is a long loop may fill a call by itself.
         steps = min(steps, limits.call / (per_device * experiments * size.repeated))

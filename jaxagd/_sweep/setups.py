@@ -18,25 +18,34 @@ from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.binding import Binder
 from jaxagd._sweep.bound import Experiments
 from jaxagd._sweep.experiment import Experiment
+from jaxagd._sweep.optima import Optima
 from jaxagd._sweep.options import Options
 
 _LONG_SECONDS = 5.0  # of tracing, after which it is worth a warning
 _UNTYPICAL_CALLS = 10  # The slowest are not counted, since they import and compile.
 
 
-def bind_study(setup: Any, axes: Axes, observe: Any, record: Any, options: Options) -> Experiments:
+def bind_study(
+    setup: Any, axes: Axes, observe: Any, record: Any, options: Options
+) -> tuple[Experiments, Optima]:
     checks.function("setup", setup)
     if observe is not None:
         checks.signature("observe", observe, "state", "problem")
     binder = Binder(axes.labels(), axes.grid, observe or Observer({}), record, options)
+
+    def bind_vectorized(scope: vectorized.Scope) -> tuple[Experiments, Optima]:
+        _Vectorizer(setup, axes, binder, scope).bind_all()
+        optima = Optima(experiments := binder.experiments())
+        optima.find_those_that_vary()
+        return experiments, optima
+
     if axes.vectorized:
-        values = [axes.named[name].values for name in axes.vectorized]
-        vectorized.call(lambda scope: _Vectorizer(setup, axes, binder, scope).bind_all(), values)
-    else:
-        for index, setting in enumerate(_settings(axes)):
-            if experiment := _built(setup, setting, binder.labels[index]):
-                binder.add(experiment, index)
-    return binder.experiments()
+        return vectorized.call(bind_vectorized, [axes.named[n].values for n in axes.vectorized])
+    for call, setting in enumerate(_settings(axes)):
+        if experiment := _built(setup, setting, binder.labels[call]):
+            binder.add(experiment, call)
+    experiments = binder.experiments()
+    return experiments, Optima(experiments)
 
 
 def _built(setup: Callable, setting: dict[str, Any], label: str) -> Experiment | None:
@@ -88,7 +97,9 @@ class _Vectorizer:
     A noise level of zero, for one, gives exact gradients, and so another program.
     """
 
-    def __init__(self, setup: Callable, axes: Axes, binder: Binder, scope: vectorized.Scope):
+    def __init__(
+        self, setup: Callable, axes: Axes, binder: Binder, scope: vectorized.Scope
+    ) -> None:
         self._setup, self._axes, self._binder, self._scope = setup, axes, binder, scope
         self._traced = dict(zip(axes.vectorized, scope.numbers, strict=True))
 

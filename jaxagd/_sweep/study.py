@@ -71,9 +71,9 @@ def study(
     with devices.outside_any_mesh():  # The runs are spread over the devices here.
         options = Options.checked(runs, seed, chunk_size, engine)
         named = Axes.checked(axes, vectorize)
-        experiments = bind_study(setup, named, observe, record, options)
+        experiments, optima = bind_study(setup, named, observe, record, options)
         store = Store(experiments, options)
-        assembler = Assembler(named, experiments, store.totals, options)
+        assembler = Assembler(named, optima, store.totals, options)
         store.resume(checkpoint, trust_checkpoint, axes=named)
 
         groups = group_by_program(experiments, store.expected)

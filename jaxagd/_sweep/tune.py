@@ -69,9 +69,9 @@ def tune(
         over = labelled.checked_axes("over", over, list(named.named))
         if hasattr(by, "dims"):
             raise TypeError("by must be a name, or a function such as lambda s: s.cost_to(1e-3).")
-        experiments = bind_study(setup, named, observe, record, options)
+        experiments, optima = bind_study(setup, named, observe, record, options)
         store = Store(experiments, options)
-        assembler = Assembler(named, experiments, store.totals, options)
+        assembler = Assembler(named, optima, store.totals, options)
         if not callable(by) and by != "gap":  # This check waits for xarray's import.
             labelled.quantity(assembler.study().data, by, "by")
         store.resume(checkpoint, trust_checkpoint, axes=named)

@@ -76,6 +76,22 @@ def test_the_fused_engine_deals_the_runs_to_both_gpus(kind, monkeypatch):
     assert shards == {(device, (3, 2)) for device in jax.devices()}
 
 
+def test_vectorized_axes_and_runs_that_stop_on_both_devices():
+    def setup(rate):
+        def problem(key):
+            centre = rate * jax.random.normal(key, (2,))
+            return ja.Problem(lambda x: jnp.sum((x - centre) ** 2), np.ones(2))
+
+        parts = problem, ja.from_optax(optax.sgd(rate)), ja.noise.gaussian(0.1), 30
+        return ja.Experiment(*parts, stop=lambda state, _: state.y[0] < 0.3)
+
+    plain, vectorized = (
+        ja.study(setup, {"rate": [0.05, 0.1]}, runs=5, **options).data.to_dataarray()
+        for options in ({"engine": "fused"}, {"engine": "xla", "vectorize": "rate"})
+    )
+    assert_allclose(vectorized, plain, atol=1e-7)
+
+
 def test_a_large_model_on_both_devices():
     def run():
         problem = ja.Problem(lambda x: jnp.sum((x - 1) ** 2), np.zeros(20_000), smoothness=4)

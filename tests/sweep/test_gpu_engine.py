@@ -220,3 +220,23 @@ def test_an_old_gpu_and_a_missing_library_are_refused(monkeypatch):
         gpu("7.5")
     monkeypatch.setattr(ptx, "libdevice", bytes)
     assert gpu("12.0") == (120, 40)
+
+
+@pytest.mark.slow
+def test_vectorized_axes_with_a_problem_for_each_run_and_runs_that_stop():
+    def setup(spread, rate):
+        def problem(key):
+            centre = spread * jax.random.normal(key, (3,))
+            return ja.Problem(lambda x: jnp.sum((x - centre) ** 2), np.zeros(3))
+
+        def step(x, oracle):
+            return x - rate * jax.vmap(oracle.gradient, (None, 0))(x, oracle.sample(3)).mean(0)
+
+        parts = problem, stepping(step), ja.noise.gaussian(0.01), 900
+        return ja.Experiment(*parts, stop=lambda x, _: x @ x > spread**2 / 10)
+
+    axes = {"spread": [1.0, 2.0], "rate": [0.0005, 0.01, 0.1]}
+    with on_a_gpu():
+        found = ja.study(setup, axes, runs=3, engine="fused", vectorize=list(axes)).data
+    xr.testing.assert_allclose(found, ja.study(setup, axes, runs=3, engine="xla").data, atol=1e-7)
+    assert found.stopped_at.max() > 256 > found.stopped_at.min()

@@ -262,3 +262,19 @@ def test_under_xla_a_step_that_is_a_long_loop_gets_short_calls(monkeypatch):
     with pytest.raises(InterruptedError) as caught:
         ja.study(lambda: ja.Experiment(SQUARES, method), {}, engine="xla")
     assert caught.value.args[0] <= 2
+
+
+def test_each_loss_on_one_table_has_its_own_optimum():
+    X = np.random.default_rng(0).normal(size=(30, 2))
+    y = np.float64(X[:, 0] > X[:, 1] ** 2)
+
+    def smooth_distance(width):
+        return ja.problems.linear_model(X, y, lambda p, t: jnp.hypot(width, p - t), curvature=9)
+
+    problems = [smooth_distance(0.5), smooth_distance(2.0)]
+    problems += [ja.problems.least_squares(X, y), ja.problems.logistic(X, y)]
+    problems += [ja.problems.cycle(4), ja.problems.cycle(6)]
+    axes = {"problem": dict(enumerate(problems))}
+    final = ja.study(lambda problem: ja.Experiment(problem, ja.gd(), steps=1), axes, runs=1).final
+    optima = (final.value - final.gap).values.ravel()
+    np.testing.assert_allclose(optima, [problem.optimal_value for problem in problems])

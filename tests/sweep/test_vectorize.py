@@ -14,7 +14,7 @@ from helpers import ENGINES, as_on_an_accelerator, regression, slow_except, step
 
 import jaxagd as ja
 from jaxagd._core import machine
-from jaxagd._sweep import chunks, setups
+from jaxagd._sweep import chunks, setups, unfinished
 
 BOWL = ja.Problem(lambda x: x**2 / 2, 1.0, optimal_value=0.0)
 X, Y = regression(0, rows=12, columns=3)
@@ -74,6 +74,13 @@ def with_reused_batch(a, b):
     return ja.Experiment(TABLE, stepping(step), ja.noise.minibatch(2), 9)
 
 
+def with_own_loss(a, b):
+    """Its optimum is found in float64, for which the loss is traced again."""
+    loss = lambda prediction, y: jnp.hypot(a, prediction - y)  # noqa: E731
+    problem = ja.problems.linear_model(np.float32(X), np.float32(Y), loss, curvature=1 / a)
+    return ja.Experiment(problem, ja.from_optax(optax.sgd(b / 9)), steps=5)
+
+
 def shifted(centre):
     return ja.Problem(lambda x: jnp.sum((x - centre) ** 2) + centre, np.zeros(2))
 
@@ -106,6 +113,7 @@ CASES = {
         A,
         B,
     ),
+    "a loss of one's own": (with_own_loss, A, B),
     "a start, with no optimum": (
         lambda a, b: ja.Experiment(ja.Problem(lambda x: x @ x, [a, b]), SGD, steps=4),
         A,
@@ -155,6 +163,9 @@ CASES = {
 }
 
 
+IN_FLOAT32 = ("a tail with and without a variance", "a loss of one's own")
+
+
 @pytest.mark.parametrize("engine", slow_except(ENGINES, "fused"))
 @pytest.mark.parametrize("name", slow_except(CASES, "a level, with zero", "a problem for each run"))
 def test_the_result_is_that_of_a_plain_study(name, engine):
@@ -164,7 +175,7 @@ def test_the_result_is_that_of_a_plain_study(name, engine):
         plain = ja.study(lambda a, b: setup(a, float(b)), axes, **options)
     else:
         plain = ja.study(setup, axes, **options)
-    calls, rounding = [], 1e-5 if "tail" in name else 1e-7  # That noise is shaped in float32.
+    calls, rounding = [], 1e-5 if name in IN_FLOAT32 else 1e-7
     for vectorize in (["a", "b"], "b"):
         found = ja.study(counting(setup, calls), axes, vectorize=vectorize, **options)
         xr.testing.assert_allclose(found.data, plain.data, rtol=rounding, atol=1e-12)
@@ -343,6 +354,33 @@ class TestCheckpoints:
         assert computed == []
         with pytest.raises(ValueError, match="is from work that differs"):
             ja.study(second, {"a": B}, **options)
+
+    @pytest.mark.parametrize("engine", slow_except(ENGINES, "fused"))
+    def test_an_interrupted_chunk_resumes(self, engine, monkeypatch):
+        starts, call = [], chunks.Chunk._call
+
+        def setup(rate):
+            parts = BOWL, ja.from_optax(optax.sgd(rate)), None, 3000
+            return ja.Experiment(*parts, stop=lambda state, _: state.y < 0.1)
+
+        def run(**options):
+            axes = {"rate": [0.001, 0.1]}
+            return ja.study(setup, axes, runs=1, vectorize="rate", engine=engine, **options).data
+
+        def fails_once(chunk, done, length):
+            starts.append(done)
+            if len(starts) == 2:
+                raise KeyboardInterrupt
+            return call(chunk, done, min(length, 1000))
+
+        expected = run()
+        monkeypatch.setattr(machine, "cores", lambda: 1)
+        monkeypatch.setattr(unfinished, "SECONDS_BETWEEN_SAVES", 0)
+        monkeypatch.setattr(chunks.Chunk, "_call", fails_once)
+        with pytest.raises(KeyboardInterrupt):
+            run(checkpoint="kept")
+        xr.testing.assert_allclose(run(checkpoint="kept"), expected)
+        assert starts[2] == starts[1] > 0
 
     @pytest.mark.slow
     def test_a_change_that_only_a_replay_shows(self):

@@ -34,6 +34,7 @@ class Trace:
     examples: tuple = dataclasses.field(compare=False)
     constants: tuple = dataclasses.field(compare=False)  # as they were when it was traced
     precision: Any = dataclasses.field(compare=False)
+    is_x64: bool = dataclasses.field(compare=False)
     # Its function holds a study's vectorized axis, and cannot be called once that has been bound.
     is_vectorized: bool = dataclasses.field(compare=False)
     other_shapes: dict = dataclasses.field(compare=False, default_factory=dict)  # a cache
@@ -56,6 +57,7 @@ class Trace:
             examples=types_of(arguments),
             constants=tuple(map(_frozen, constants)),
             precision=jax.config.values["jax_default_matmul_precision"],
+            is_x64=jax.dtypes.canonicalize_dtype(float) == np.float64,
             is_vectorized=any(map(vectorized.is_vectorized, constants)),
         )
 
@@ -125,7 +127,8 @@ class Trace:
         """What the function captures now. It raises if the program is no longer the same."""
         if self.is_vectorized and not any(map(vectorized.is_vectorized, self.constants)):
             raise refusal("Your function is called on new shapes", "Remove its axis from vectorize")
-        today = Trace.of(self.function, self.examples, self.which)
+        with jax.enable_x64(self.is_x64):  # Optima are found in float64, whatever the user has set.
+            today = Trace.of(self.function, self.examples, self.which)
         new, old = today.program, self.program
         if (new.numbers, new.operations()) != (old.numbers, old.operations()):
             raise refusal(
