@@ -155,17 +155,21 @@ def text(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def short_text(value: Any, digits: int = 3) -> str:
-    """For a figure. A dash stands for NaN."""
-    if isinstance(value, float | np.floating):
-        return "–" if np.isnan(value) else f"{value:.{digits}g}"
-    return str(value)
+def short_text(value: Any) -> str:
+    """For a figure: a number to three digits, unless five are exact. A dash stands for NaN."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "–"
+    return exact if float(exact := f"{value:.5g}") == value else f"{value:.3g}"
 
 
 def distinct_texts(values: np.ndarray) -> list[str]:
     """With as many digits as tell the values apart."""
+    if values.dtype.kind != "f":
+        return list(map(str, values))
     for digits in range(3, 18):
-        if len(set(texts := [short_text(value, digits) for value in values])) == len(values):
+        if len(set(texts := [f"{value:.{digits}g}" for value in values])) == len(values):
             break
     return texts
 

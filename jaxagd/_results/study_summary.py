@@ -20,13 +20,14 @@ def table(data: xr.Dataset, y: Any, maximize: bool) -> pd.DataFrame:
 
     observed = [name for name in labelled.observed_numbers(data) if not _is_named(y, name)]
     stopped_at = labelled.event(data, "stopped_at")
-    final = labelled.at_last_record(data[["value", *COSTS, *observed]])
+    costs = [name for name in COSTS if name in data]
+    final = labelled.at_last_record(data[["value", *costs, *observed]])
     is_run, results = by_run(final["value"].notnull()), labelled.results(data, y, maximize, "y")
     steps = final["step"] if stopped_at is None else np.fmin(stopped_at, final["step"])
 
     columns = _of_results(by_run(results), is_run)
     columns["step"] = _mean(by_run(steps), is_run)  # type: ignore[arg-type]
-    columns |= {name: _mean(by_run(final[name]), is_run) for name in COSTS}
+    columns |= {name: _mean(by_run(final[name]), is_run) for name in costs}
     columns |= {"runs": is_run.sum(1), "diverged": by_run(failed).sum(1)}
     if stopped_at is not None:
         columns["stopped"] = by_run(stopped_at.notnull()).sum(1)

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -127,34 +127,35 @@ def _repeat(name: str, label: Any) -> ValueError:
 
 
 def _vectorized_axis(name: str, given: Any) -> Axis:
-    """It may have millions of values, so a list of plain numbers is checked as one array."""
-    if isinstance(given, list | tuple | range | np.ndarray | jax.Array) and np.ndim(given[:1]) == 1:
-        size = _BYTES_OF_A_VALUE * len(given)
-        machine.check_memory(name, size, "Use fewer values.")
-        is_plain = hasattr(given, "dtype") or set(map(type, given)) <= {int, float, np.float64}
-        if is_plain and len(given):
-            values = _numbers(name, given)
+    """It may have millions of values, so plain numbers are checked as one array."""
+    is_array = isinstance(given, np.ndarray | jax.Array) and given.ndim == 1
+    if is_array or isinstance(given, list | tuple | range):
+        machine.check_memory(name, _BYTES_OF_A_VALUE * len(given), "Use fewer values.")
+        if len(given) and (_holds_numbers(given) if is_array else _are_plain(given, {int, float})):
+            values = _representable(name, np.asarray(given))
             distinct, counts = np.unique(values, return_counts=True)
             if (counts > 1).any():
                 raise _repeat(name, distinct[counts.argmax()].item())
             return Axis(values, values)
     listed, labels = _axis(name, given)
-    return Axis(_numbers(name, list(map(as_plain_number, listed))), labels)
-
-
-def _numbers(name: str, given: Any) -> np.ndarray:
-    """As the 64-bit numbers that Python has, if JAX's own can tell them apart."""
-    is_listed = isinstance(given, list) and not set(map(type, given)) <= {
-        int,
-        float,
-        bool,
-        np.float64,
-    }
-    values = np.asarray(None if is_listed else given)
-    if values.ndim != 1 or not (
-        values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.floating)
-    ):
+    listed = list(map(as_plain_number, listed))
+    if not _are_plain(listed, {int, float, bool}):
         raise TypeError(f"{name} must hold only single numbers. Remove it from vectorize.")
+    return Axis(_representable(name, np.asarray(listed)), labels)
+
+
+def _holds_numbers(array: Any) -> bool:
+    return array.dtype.kind in "biuf"
+
+
+def _are_plain(values: Iterable, types: set[type]) -> bool:
+    return set(map(type, values)) <= {*types, np.float64}
+
+
+def _representable(name: str, values: np.ndarray) -> np.ndarray:
+    """As the 64-bit numbers that Python has, if JAX's own can tell them apart."""
+    if not _holds_numbers(values):  # NumPy keeps very large integers as objects.
+        raise ValueError(f"{name} has integers of more than 64 bits. Write them as floats.")
     python_type = {"b": bool, "i": int, "u": int}.get(values.dtype.kind, float)
     kind = np.dtype(jnp.result_type(python_type))
     with np.errstate(over="ignore"):

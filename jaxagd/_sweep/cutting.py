@@ -96,8 +96,7 @@ def _stacked(group: Group, members: list[Bound], count: int) -> dict[int, Any]:
         xp: Any = jnp if tree.is_key(rows[0][index]) else np
         if index not in members[0].varying:
             return xp.stack([row[index] for row in rows])[owners]
-        return xp.concatenate([each.varying[index].at(each.experiments) for each in members])[
-            padded
-        ]
+        pieces = [each.varying[index].at(each.experiments) for each in members]
+        return xp.concatenate(pieces)[padded]
 
     return {index: column(index) for index in group.stacked}

@@ -1,5 +1,7 @@
 """What all the experiments of a study or a sweep share."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,13 @@ class Options(NamedTuple):
             None if chunk_size is None else checks.count("chunk_size", chunk_size),
             Chooser(checks.choice("engine", engine, ENGINES)),
         )
+
+
+@contextlib.contextmanager
+def apart_from_the_caller() -> Iterator[None]:
+    """The runs are spread over the devices here, and any vectorized axes are this call's own."""
+    with devices.outside_any_mesh(), vectorized.within_scope(None):
+        yield
 
 
 def refuse_if_traced(value: Any) -> None:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxagd._core import devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results.study import Study
 from jaxagd._sweep.assembly import Assembler, import_xarray
@@ -12,7 +11,7 @@ from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.groups import group_by_program
 from jaxagd._sweep.jobs import plan_jobs
-from jaxagd._sweep.options import Options
+from jaxagd._sweep.options import Options, apart_from_the_caller
 from jaxagd._sweep.run import run_jobs
 from jaxagd._sweep.setups import bind_study
 from jaxagd._sweep.store import Store
@@ -68,7 +67,7 @@ def study(
     >>> result.final.gap.mean("run").values.tolist()
     [[0.125, 0.03125], [0.0, 0.0]]
     """
-    with devices.outside_any_mesh():  # The runs are spread over the devices here.
+    with apart_from_the_caller():
         options = Options.checked(runs, seed, chunk_size, engine)
         named = Axes.checked(axes, vectorize)
         experiments, optima = bind_study(setup, named, observe, record, options)

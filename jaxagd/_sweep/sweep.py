@@ -19,7 +19,7 @@ from jaxagd._sweep.groups import group_by_program
 from jaxagd._sweep.jobs import plan_jobs
 from jaxagd._sweep.old_checkpoints import OldSweep
 from jaxagd._sweep.optima import optimal_value
-from jaxagd._sweep.options import Options, refuse_if_traced
+from jaxagd._sweep.options import Options, apart_from_the_caller, refuse_if_traced
 from jaxagd._sweep.problems import Problems
 from jaxagd._sweep.provenance import describe_sweep
 from jaxagd._sweep.run import run_jobs
@@ -82,7 +82,7 @@ def sweep(
     ((2, 4, 4, 2), [10, 100])
     """
     steps = checks.count("steps", steps)
-    with devices.outside_any_mesh():  # The runs are spread over the devices here.
+    with apart_from_the_caller():
         options = Options.checked(runs, seed, chunk_size, engine)
         problems = Problems(problem, options.key_words, options.runs, {})
         refuse_if_traced(problems.first)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxagd._core import devices
 from jaxagd._core.tree import PyTree, Scalar
 from jaxagd._results import labelled, statistics, tuning
 from jaxagd._results.study import Study
@@ -17,7 +16,7 @@ from jaxagd._sweep.axes import Axes
 from jaxagd._sweep.experiment import Experiment
 from jaxagd._sweep.groups import Group, group_by_program
 from jaxagd._sweep.jobs import plan_jobs
-from jaxagd._sweep.options import Options
+from jaxagd._sweep.options import Options, apart_from_the_caller
 from jaxagd._sweep.run import run_jobs
 from jaxagd._sweep.setups import bind_study
 from jaxagd._sweep.store import Store
@@ -61,7 +60,7 @@ def tune(
     >>> float(tune(setup, {"rate": [0.01, 0.1, 1.0, 10.0]}, over="rate").data.rate)
     1.0
     """
-    with devices.outside_any_mesh():
+    with apart_from_the_caller():
         options = Options.checked(runs, seed, chunk_size, engine)
         named = Axes.checked(axes, vectorize)
         is_choosing = np.arange(options.runs) < statistics.choosing_runs(options.runs)

@@ -205,6 +205,16 @@ def test_a_number_takes_the_dtype_of_the_problem():
     assert (found.dtype, found.values.tolist()) == (np.float32, [[0.25], [0]])
 
 
+def test_a_setup_may_run_a_study_of_its_own():
+    def setup(momentum):
+        pilot = ja.study(heavy_ball, {"rate": [0.1, 1.0, 1.9], "momentum": [0.0]}, runs=2)
+        return heavy_ball(pilot.best("rate").data.rate.item(), momentum)
+
+    found = ja.study(setup, {"momentum": B}, runs=1, vectorize="momentum").final.value
+    expected = ja.study(heavy_ball, {"rate": [1.0], "momentum": B}, runs=1).final.value
+    np.testing.assert_allclose(found, expected[0])
+
+
 def test_tuning_chooses_as_it_does_without():
     def setup(rate, level):
         return ja.Experiment(BOWL, ja.from_optax(optax.sgd(rate)), ja.noise.gaussian(level), 30)
@@ -268,6 +278,7 @@ def test_a_bad_value_gets_the_error_that_it_gets_alone(part, message):
         ([], "rate", "is empty"),
         ([1 - 1e-9, 1 - 1e-10], "rate", "float32 cannot hold, or cannot tell apart"),
         ([1e-50, 1.0], "rate", "float32 cannot hold"),
+        ([1, 10**30], "rate", "more than 64 bits"),
         ([1, 2**40], "rate", "int32 cannot hold"),
         (range(10**15), "rate", "GB of memory"),
     ],

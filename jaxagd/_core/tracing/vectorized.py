@@ -5,10 +5,11 @@ concrete, and what does is computed only along the axes on which it depends. Tog
 span a grid, whose cells are experiments.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +32,16 @@ class Scope:
 _scope: contextvars.ContextVar[Scope | None] = contextvars.ContextVar("scope", default=None)
 
 
+@contextlib.contextmanager
+def within_scope(scope: Scope | None) -> Iterator[None]:
+    """None hides the axes, as a study must if the `setup` of another has called it."""
+    token = _scope.set(scope)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
 def call(function: Callable[[Scope], T], axes: Sequence[np.ndarray]) -> T:
     """The function's result, in which no traced number may be left for later use."""
     results: list[T] = []
@@ -40,11 +51,8 @@ def call(function: Callable[[Scope], T], axes: Sequence[np.ndarray]) -> T:
             jax.vmap(lambda number: within(*numbers, number))(arrays[len(numbers)])
             return
         scope = Scope(list(numbers), np.ones([len(axis) for axis in axes], bool))
-        token = _scope.set(scope)
-        try:
+        with within_scope(scope):
             results.append(function(scope))
-        finally:
-            _scope.reset(token)
 
     # The user's functions, which a trace keeps, still hold the traced numbers afterwards.
     with jax_internals.outside_transformations(), jax.check_tracer_leaks(False):
