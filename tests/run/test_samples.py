@@ -40,6 +40,7 @@ def stack_of(count):
 
 @pytest.mark.parametrize("engine", slow_except(ENGINES, "fused"))
 @pytest.mark.parametrize("name", slow_except(NOISES, "exact", "reshuffle"))
+@pytest.mark.exhaustive
 def test_a_stack_is_the_next_draws_in_turn_and_costs_as_much(name, engine):
     def in_turn(x, oracle):
         return jnp.stack([oracle.gradient(x) for _ in range(7)])

@@ -235,7 +235,7 @@ def test_vectorized_axes_with_a_problem_for_each_run_and_runs_that_stop():
         parts = problem, stepping(step), ja.noise.gaussian(0.01), 900
         return ja.Experiment(*parts, stop=lambda x, _: x @ x > spread**2 / 10)
 
-    axes = {"spread": [1.0, 2.0], "rate": [0.0005, 0.01, 0.1]}
+    axes = {"spread": [1.0, 2.0], "rate": [0.0002, 0.01, 0.1]}
     with on_a_gpu():
         found = ja.study(setup, axes, runs=3, engine="fused", vectorize=list(axes)).data
     xr.testing.assert_allclose(found, ja.study(setup, axes, runs=3, engine="xla").data, atol=1e-7)

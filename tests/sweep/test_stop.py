@@ -60,6 +60,7 @@ METHODS = {
 
 @pytest.mark.parametrize("engine", slow_except([*ENGINES, "accelerator"], "fused"))
 @pytest.mark.parametrize("name", slow_except(METHODS, "random cost"))
+@pytest.mark.exhaustive
 def test_a_stopped_run_is_the_whole_run_cut_short(name, engine):
     parts = TABLE, METHODS[name], ja.noise.minibatch(7)
     options = {"runs": 5, "record": "all", "observe": lambda s, _: {"last": jax.tree.leaves(s)[-1]}}

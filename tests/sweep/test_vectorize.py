@@ -166,7 +166,7 @@ CASES = {
 IN_FLOAT32 = ("a tail with and without a variance", "a loss of one's own")
 
 
-@pytest.mark.parametrize("engine", slow_except(ENGINES, "fused"))
+@pytest.mark.parametrize("engine", ["fused", pytest.param("xla", marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("name", slow_except(CASES, "a level, with zero", "a problem for each run"))
 def test_the_result_is_that_of_a_plain_study(name, engine):
     setup, *values = CASES[name]
