@@ -224,12 +224,14 @@ def test_fits_need_no_rank_promotion(form):
             assert ja.solve(fit).value == pytest.approx(fit.optimal_value, rel=1e-6)
 
 
-def test_the_optimum_of_a_float32_loss_that_holds_python_numbers():
+@pytest.mark.parametrize("kind", [float, np.float32, jnp.asarray, jnp.float32])
+def test_the_optimum_of_a_float32_loss_that_holds_numbers(kind):
     """The 0.7-expectile of 0 and 1 is 0.7."""
 
     def loss(prediction, y):
-        return jnp.where(prediction > y, 0.3, 0.7) * (prediction - y) ** 2
+        return jnp.where(prediction > y, above, 0.7) * (prediction - y) ** 2
 
     with jax.enable_x64(False):
+        above = kind(0.3)
         found = ja.problems.linear_model(np.ones((2, 1)), [0.0, 1.0], loss).optimal_value
     assert found == pytest.approx((0.3 * 0.7**2 + 0.7 * 0.3**2) / 2)
