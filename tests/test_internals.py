@@ -73,6 +73,24 @@ def test_the_values_inside_nested_vmaps_can_be_read():
     np.testing.assert_array_equal(found["values"], table)
 
 
+def test_a_tracer_of_vmap_can_take_methods_and_compute_outside_a_later_trace():
+    class Doubling:
+        __slots__ = ()
+
+        def double(self):
+            with jax_internals.at_level_of(self):
+                return 2 * self
+
+    def within(number):
+        doubling = jax_internals.with_methods(number, Doubling)
+        jax.make_jaxpr(lambda: found.append(jax_internals.unmapped(doubling.double())[0]))()
+        return jax.jit(jnp.square)(doubling)
+
+    found = []
+    assert jax.vmap(within)(jnp.arange(3)).tolist() == [0, 1, 4]
+    assert found[0].tolist() == [0, 2, 4]
+
+
 def test_programs_differ_by_a_custom_derivative():
     def structure(slope):
         function = jax.custom_jvp(lambda x: x)

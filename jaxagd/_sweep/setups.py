@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxagd._core import checks
-from jaxagd._core.tracing import vectorized
+from jaxagd._core.tracing import vectorized, whole_numbers
 from jaxagd._results.labels import is_number
 from jaxagd._run.record import Observer
 from jaxagd._sweep.axes import Axes
@@ -101,7 +101,8 @@ class _Vectorizer:
         self, setup: Callable, axes: Axes, binder: Binder, scope: vectorized.Scope
     ) -> None:
         self._setup, self._axes, self._binder, self._scope = setup, axes, binder, scope
-        self._traced = dict(zip(axes.vectorized, scope.numbers, strict=True))
+        numbers = map(whole_numbers.as_in_python, scope.numbers)
+        self._traced = dict(zip(axes.vectorized, numbers, strict=True))
 
     def bind_all(self) -> None:
         for call, setting in enumerate(_settings(self._axes)):

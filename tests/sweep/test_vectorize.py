@@ -135,6 +135,16 @@ CASES = {
         [2, 3],
         [True, False],
     ),
+    "whole numbers in a loss, which is traced again for a batch": (
+        lambda a, b: ja.Experiment(
+            ja.Problem(lambda x, y: 2**-a * jnp.mean((b * x - y) ** 2) + (a - b), 0.0, args=(Y,)),
+            SGD,
+            ja.noise.minibatch(3),
+            5,
+        ),
+        [1, 2],
+        [1, 3],
+    ),
     "a seed for the data, and labels": (
         lambda a, b: ja.Experiment(
             ja.Problem(
@@ -184,6 +194,25 @@ def test_the_result_is_that_of_a_plain_study(name, engine):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if "loss" in name else pytest.mark.exhaustive)
+        for name in CASES
+        if not name.startswith("a seed")
+    ],
+)
+def test_it_is_also_without_x64(name, monkeypatch):
+    setup, *values = CASES[name]
+    axes = dict(zip("ab", values, strict=True))
+    with jax.enable_x64(False):
+        monkeypatch.setitem(globals(), "BOWL", ja.Problem(BOWL.fun, 1.0, optimal_value=0.0))
+        monkeypatch.setitem(globals(), "TABLE", ja.problems.least_squares(X, Y))
+        found, plain = (ja.study(setup, axes, runs=3, vectorize=v).data for v in ([*axes], None))
+    xr.testing.assert_allclose(found, plain, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_chunks_of_one_shape_are_padded_with_the_last_experiment():
     axes = {"spread": np.linspace(1, 2, 7), "rate": A}
     with as_on_an_accelerator():
@@ -203,6 +232,51 @@ def test_a_number_takes_the_dtype_of_the_problem():
 
     found = ja.study(setup, {"rate": [0.25, 0.5]}, runs=1, vectorize="rate").final.value
     assert (found.dtype, found.values.tolist()) == (np.float32, [[0.25], [0]])
+
+
+def of_a_formula(formula, place):
+    """Its final value is the formula's, which is computed in `setup` or in the step."""
+    line = ja.Problem(lambda x: x, 0.0)
+
+    def setup(k, n):
+        early = formula(k, n) if place == "setup" else None
+        method = stepping(lambda x, _: x + (formula(k, n) if early is None else early))
+        return ja.Experiment(line, method, steps=1)
+
+    return setup
+
+
+WHOLE = {"k": [0, 1, 4, 9], "n": [2, 3]}
+
+
+@pytest.mark.parametrize("place", ["setup", "step"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda k, n: 10**-k,
+        lambda k, n: n ** (2 - k) + n**-1 + 3 ** -abs(k // 2 - n % 3),
+        lambda k, n: jnp.arange(30.0)[k * n + 1] + (1 << k) + np.int64(2) * n**k + 0.5 * k,
+    ],
+)
+def test_whole_numbers_follow_the_arithmetic_of_python(formula, place):
+    found = ja.study(of_a_formula(formula, place), WHOLE, runs=1, vectorize=["k", "n"])
+    expected = [[formula(k, n) for n in WHOLE["n"]] for k in WHOLE["k"]]
+    np.testing.assert_allclose(found.final.value.sel(run=0), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("place", ["setup", "step"])
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        (lambda k, n: 1 / 100**k, r"Remove 'k' from vectorize.*int32 cannot hold.*2\.0\*\*k"),
+        (lambda k, n: 1 / (1 + n * 10**9), "Remove 'n' from vectorize.*int32 cannot hold"),
+        (lambda k, n: 1 / (1 << 4 * k), "Remove 'k' from vectorize.*int32 cannot hold"),
+        (lambda k, n: n // (k - 4), "by zero"),
+    ],
+)
+def test_whole_numbers_never_wrap_around(formula, message, place):
+    with jax.enable_x64(False), pytest.raises((ValueError, ZeroDivisionError), match=message):
+        ja.study(of_a_formula(formula, place), WHOLE, runs=1, vectorize=["k", "n"])
 
 
 def test_a_setup_may_run_a_study_of_its_own():

@@ -52,6 +52,26 @@ def unmapped(leaf: Any) -> tuple[Any, dict[Hashable, int]]:
     return leaf, dims
 
 
+def at_level_of(tracer: Any) -> AbstractContextManager:
+    """A context that leaves the transformations which began after the tracer's own."""
+    from jax.extend.core import set_current_trace
+
+    return set_current_trace(tracer._trace)
+
+
+def with_methods(tracer: Any, mixin: type) -> Any:
+    """The same tracer of `vmap`, whose methods the mixin overrides."""
+    base: type = type(tracer)
+    return _subclass(mixin, base)(tracer._trace, tracer.val, tracer.batch_dim)
+
+
+@functools.cache
+def _subclass(mixin: type, base: type) -> type:
+    if issubclass(base, mixin):
+        return base
+    return type(base.__name__, (mixin, base), {"__slots__": ()})
+
+
 def trace_settings() -> Hashable:
     """All the settings that a trace depends on."""
     from jax._src.config import trace_context

@@ -27,6 +27,7 @@ T = TypeVar("T")
 class Scope:
     numbers: list  # the traced number of each axis
     selected: np.ndarray  # over the grid: the experiments that the present trace is right for
+    results: dict = dataclasses.field(default_factory=dict)  # of `computed_once`
 
 
 _scope: contextvars.ContextVar[Scope | None] = contextvars.ContextVar("scope", default=None)
@@ -87,6 +88,21 @@ def on_grid(leaf: Any) -> Any:
     own = [dim for dim in range(values.ndim) if dim not in mapped]
     lengths = [values.shape[dims[level]] if level in dims else 1 for level in levels]
     return values.transpose(mapped + own).reshape((*lengths, *np.shape(leaf)))
+
+
+def computed_once(function: Callable, *arguments: Any) -> Any:
+    """Its result for arguments that are vectorized or hashable.
+
+    That is vectorized also within a function that is being traced, and is the same object when
+    the function is traced again.
+    """
+    scope = _scope.get()
+    assert scope is not None
+    key = function, *((id(x),) if is_vectorized(x) else x for x in arguments)
+    if key not in scope.results:
+        with jax_internals.at_level_of(scope.numbers[-1]):
+            scope.results[key] = function(*arguments), arguments  # which keeps their ids in use
+    return scope.results[key][0]
 
 
 def rank() -> int:
