@@ -1,13 +1,14 @@
 """The instructions of a reduction, whether its totals lie in lanes or in threads."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 
 from jaxagd._fused import elementwise
 from jaxagd._fused.builder import Code, Register
 from jaxagd._fused.loops import Apply, Expr, Reduction
 
-_BLOCK = 64  # Longer sums go in blocks of this many terms, which keeps their rounding small.
+# Long sums go in blocks, and blocks of blocks, which keeps their rounding small. No level adds up
+# more than twice this many parts.
+_BLOCK = 64
 
 Turn = Callable[[Register, list[Register]], Sequence[Register]]
 
@@ -38,17 +39,34 @@ def loop(
     """From zero to a constant end. The totals are those of the reductions, as often as they fit."""
     code, zero = end.code, end.like(0)
     names = [each.monoid or "" for each in reductions]
-    if not totals or not all(names) or end.value <= 2 * _BLOCK * step:
+    if not totals or not all(names):
         return code.loop(zero, end, step, totals, turn)
     names *= len(totals) // len(names)
-    length = step * max(_BLOCK, math.isqrt(end.value // step))
 
-    def block(start: Register, totals: list[Register]) -> list[Register]:
-        empty = [
-            code.splat(total.like(elementwise.identity(name, total.dtype)), total.lanes)
-            for name, total in zip(names, totals, strict=True)
-        ]
-        parts = code.loop(start, code.intrinsic("umin", start + length, end), step, empty, turn)
-        return list(map(elementwise.combine, names, totals, parts))
+    def in_blocks(
+        start: Register, stop: Register, turns: int, totals: list[Register]
+    ) -> list[Register]:
+        """There are at most this many turns from `start` to `stop`."""
+        if turns <= 2 * _BLOCK:
+            return code.loop(start, stop, step, totals, turn)
+        length = _turns_of_a_block(turns)
 
-    return code.loop(zero, end, length, totals, block)
+        def block(first: Register, totals: list[Register]) -> list[Register]:
+            empty = [
+                code.splat(total.like(elementwise.identity(name, total.dtype)), total.lanes)
+                for name, total in zip(names, totals, strict=True)
+            ]
+            last = code.intrinsic("umin", first + length * step, stop)
+            parts = in_blocks(first, last, length, empty)
+            return list(map(elementwise.combine, names, totals, parts))
+
+        return code.loop(start, stop, length * step, totals, block)
+
+    return in_blocks(zero, end, -(-end.value // step), totals)
+
+
+def _turns_of_a_block(turns: int) -> int:
+    length = _BLOCK
+    while turns > 2 * _BLOCK * length:
+        length *= _BLOCK
+    return length

@@ -74,9 +74,17 @@ def test_what_a_cpu_would_trap_on_has_the_results_of_xla(target):
     jax.tree.map(assert_array_equal, found, jax.jit(dangerous)(x, y, z))
 
 
-def test_a_long_sum_loses_little_to_rounding():
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_long_sum_loses_little_to_rounding(target):
     x = np.full(3_000_000, 0.1, np.float32)
-    assert compiled(jnp.sum, x) == pytest.approx(np.float64(x).sum(), rel=1e-5)
+    found = compiled(jnp.sum, x, target=TARGETS[target])
+    assert found == pytest.approx(np.float64(x).sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("count", [129, 8193, 131_073, 2**19 + 1, 2**23 + 77])
+def test_a_sum_in_blocks_takes_each_term_once(count):
+    x = np.random.default_rng(count).integers(1, 99, count, np.int32)
+    assert compiled(jnp.sum, x) == x.sum()
 
 
 def test_the_callers_subnormal_numbers_survive_a_call():
