@@ -12,10 +12,14 @@ SCRIPTS = sorted(
     for path in ROOT.glob("benchmarks/**/*.py")
     if "__main__" in (text := path.read_text(encoding="utf-8")) and "benchmarks.common" in text
 )
+ROUTINE = ("benchmarks.speed.by_hand", "benchmarks.speed.large_grid", "benchmarks.chart")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(s, marks=[] if s in ROUTINE else pytest.mark.exhaustive) for s in SCRIPTS],
+)
 def test_a_benchmark_runs(script):
     # Optimising their programs would take longer than running them.
     flags = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
