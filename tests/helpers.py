@@ -35,6 +35,11 @@ def slow_except(cases, *quick_cases):
     ]
 
 
+def flax_nnx():
+    """It uses private parts of JAX, so it may not import under the newest."""
+    return pytest.importorskip("flax.nnx", exc_type=(ImportError, AttributeError))
+
+
 def stepping(step, init=lambda x, _: x, answer=lambda x: x):
     """A user's algorithm whose state, by default, is the point."""
     return ja.algorithm(init, step, answer=answer)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import GEOMETRIES, ROOT, Scripted, regression, slow_except
+from helpers import GEOMETRIES, ROOT, Scripted, flax_nnx, regression, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -241,6 +240,7 @@ def model_loss(model):
 
 
 def test_flax_nnx(make):
+    nnx = flax_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, make(0.05), wrt=nnx.Param)
     step = nnx.jit(lambda model, optimizer: optimizer.update(model, nnx.grad(model_loss)(model)))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
-from helpers import slow_except
+from flax import serialization
+from helpers import flax_nnx, slow_except
 from numpy.testing import assert_allclose
 
 import jaxagd as ja
@@ -97,6 +97,7 @@ def test_eval_params_under_wrappers_and_from_plain_dicts():
 
 
 def test_eval_params_of_a_flax_model():
+    nnx = flax_nnx()
     model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.1, rngs=nnx.Rngs(0)))
     optimizer = nnx.Optimizer(model, optim.agd_plus(0.5), wrt=nnx.Param)
     for _ in range(2):

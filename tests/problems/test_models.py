@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ENGINES, slow_except, stepping
+from helpers import ENGINES, flax_nnx, slow_except, stepping
 
 import jaxagd as ja
 
@@ -24,7 +24,7 @@ def equinox_network(key):
 
 
 def nnx_network(key):
-    nnx = pytest.importorskip("flax.nnx", exc_type=(ImportError, AttributeError))
+    nnx = flax_nnx()
     rngs = nnx.Rngs(key)
     return nnx.Sequential(nnx.Linear(2, 4, rngs=rngs), jnp.tanh, nnx.Linear(4, 1, rngs=rngs))
 
