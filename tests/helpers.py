@@ -29,10 +29,17 @@ ENGINES = ("fused", "xla")
 
 def slow_except(cases, *quick_cases):
     """Parameters of which `make test` runs a few, and `make check` the rest."""
-    assert all(case in cases for case in quick_cases)
-    return [
-        pytest.param(case, marks=[] if case in quick_cases else pytest.mark.slow) for case in cases
-    ]
+    return _marked_except(pytest.mark.slow, cases, quick_cases)
+
+
+def exhaustive_except(cases, *routine_cases):
+    """Parameters of a slow test, of which `.ci/run` runs a few."""
+    return _marked_except(pytest.mark.exhaustive, cases, routine_cases)
+
+
+def _marked_except(mark, cases, exceptions):
+    assert all(case in cases for case in exceptions)
+    return [pytest.param(case, marks=[] if case in exceptions else mark) for case in cases]
 
 
 def flax_nnx():

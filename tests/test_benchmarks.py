@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, exhaustive_except
 
 SCRIPTS = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
@@ -16,10 +16,7 @@ ROUTINE = ("benchmarks.speed.by_hand", "benchmarks.speed.large_grid", "benchmark
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "script",
-    [pytest.param(s, marks=[] if s in ROUTINE else pytest.mark.exhaustive) for s in SCRIPTS],
-)
+@pytest.mark.parametrize("script", exhaustive_except(SCRIPTS, *ROUTINE))
 def test_a_benchmark_runs(script):
     # Optimising their programs would take longer than running them.
     flags = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy  # It loads its subpackages on first use.
 
-from jaxagd._core.tracing.snapshot import Snapshot
+from jaxagd._core.tracing.lifting import is_snapshot
 from jaxagd.geometry._base import Geometry, euclidean
 from jaxagd.problems._losses import Loss
 from jaxagd.problems._objective import Terms
@@ -35,7 +35,7 @@ def linear_value(terms: Terms, x0: Any, geometry: Geometry, smoothness: Callable
     X, geometry = terms.X, euclidean() if geometry.leaves_points_unconstrained else geometry
     is_large = isinstance(X, Sparse) and X.shape[0] * X.shape[1] ** 2 > _MOST_DENSE_WORK
     with _on_host_in_float64():
-        terms, x0 = jax.tree.map(_widened, (terms, x0), is_leaf=lambda x: isinstance(x, Snapshot))
+        terms, x0 = jax.tree.map(_widened, (terms, x0), is_leaf=is_snapshot)
         if is_large or x0.ndim > 1:
             return _iterated_value(terms, x0, geometry, smoothness)
         X = np.asarray(terms.X.toarray() if isinstance(X, Sparse) else terms.X)
@@ -49,7 +49,7 @@ def linear_value(terms: Terms, x0: Any, geometry: Geometry, smoothness: Callable
 
 
 def _widened(leaf: Any) -> Any:
-    if isinstance(leaf, Snapshot):  # Its programs expect the dtypes that it captured.
+    if is_snapshot(leaf):  # Its programs expect the dtypes that it captured.
         return jax.device_get(leaf)
     array = np.asarray(leaf)
     return array.astype(float) if array.dtype.kind == "f" else array

@@ -10,7 +10,14 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import ENGINES, as_on_an_accelerator, regression, slow_except, stepping
+from helpers import (
+    ENGINES,
+    as_on_an_accelerator,
+    exhaustive_except,
+    regression,
+    slow_except,
+    stepping,
+)
 
 import jaxagd as ja
 from jaxagd._core import machine
@@ -196,11 +203,11 @@ def test_the_result_is_that_of_a_plain_study(name, engine):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if "loss" in name else pytest.mark.exhaustive)
-        for name in CASES
-        if not name.startswith("a seed")
-    ],
+    exhaustive_except(
+        [name for name in CASES if not name.startswith("a seed")],
+        "a loss of one's own",
+        "whole numbers in a loss, which is traced again for a batch",
+    ),
 )
 def test_it_is_also_without_x64(name, monkeypatch):
     setup, *values = CASES[name]

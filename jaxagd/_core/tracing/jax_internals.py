@@ -67,8 +67,6 @@ def with_methods(tracer: Any, mixin: type) -> Any:
 
 @functools.cache
 def _subclass(mixin: type, base: type) -> type:
-    if issubclass(base, mixin):
-        return base
     return type(base.__name__, (mixin, base), {"__slots__": ()})
 
 

@@ -14,19 +14,19 @@ from jaxagd._core.tracing.trace import Trace
 from jaxagd._core.tree import PyTree
 
 
-def _is_snapshot(node: Any) -> bool:
+def is_snapshot(node: Any) -> bool:
     return isinstance(node, Snapshot)
 
 
 def snapshots_in(value: PyTree) -> list[Snapshot]:
-    return list(filter(_is_snapshot, jax.tree.leaves(value, _is_snapshot)))
+    return list(filter(is_snapshot, jax.tree.leaves(value, is_snapshot)))
 
 
 def _with_snapshots(change: Callable, value: PyTree) -> PyTree:
     def changed(node: Any) -> Any:
-        return change(node) if _is_snapshot(node) else node
+        return change(node) if is_snapshot(node) else node
 
-    return jax.tree.map(changed, value, is_leaf=_is_snapshot)
+    return jax.tree.map(changed, value, is_leaf=is_snapshot)
 
 
 def traced_on_leaves(function: Callable, parts: PyTree, *others: PyTree) -> Snapshot:
@@ -72,8 +72,8 @@ def signature_without_numbers(value: PyTree) -> Hashable:
 
 def with_differing_numbers_lifted(values: Sequence[PyTree]) -> list[PyTree]:
     """The same trees, with one signature. A number that all have alike stays in the program."""
-    rows, structures = zip(*(jax.tree.flatten(v, _is_snapshot) for v in values), strict=True)
-    columns = [_lifted(c) if _is_snapshot(c[0]) else c for c in zip(*rows, strict=True)]
+    rows, structures = zip(*(jax.tree.flatten(v, is_snapshot) for v in values), strict=True)
+    columns = [_lifted(c) if is_snapshot(c[0]) else c for c in zip(*rows, strict=True)]
     return [structures[0].unflatten(row) for row in zip(*columns, strict=True)]
 
 
