@@ -144,6 +144,13 @@ def largest(tree: PyTree) -> Array:
     return functools.reduce(jnp.maximum, maxima) if maxima else jnp.asarray(-jnp.inf, kind)
 
 
+def inner(left: Array, right: Array) -> Array:
+    """`dot` of two arrays. On a CPU it reads each once, where a sum of products stores them."""
+    if any(jax.typeof(left).sharding.spec):
+        return jnp.sum(left * right)
+    return jnp.vdot(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
 def dot(left: PyTree, right: PyTree) -> Array:
     return total(jnp.multiply, left, right)
 

@@ -6,6 +6,7 @@ benchmarks/training/suite.py.
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jaxagd._core import checks, tree
 from jaxagd._core.branch import when_on_cpu
 from jaxagd._core.tree import PyTree, Scalar
+from jaxagd._methods import outside_moves
 from jaxagd._methods.base import Method, Setting
 from jaxagd._methods.eigenbasis import Basis
 from jaxagd.geometry import Geometry
@@ -104,7 +106,13 @@ class Adaptive(Method):
         return self.stepped(state, x, gradient, setting, jax.tree.map(lambda _: None, x))
 
     def stepped(
-        self, state: AdaptiveState, x: PyTree, gradient: PyTree, setting: Setting, given: PyTree
+        self,
+        state: AdaptiveState,
+        x: PyTree,
+        gradient: PyTree,
+        setting: Setting,
+        given: PyTree,
+        least_distances: Callable[[AdaptiveState], Scalar] = lambda _: 0.0,
     ) -> AdaptiveState:
         """`given` holds a direction for each leaf, or None for its gradient at unit size."""
         if not jax.tree.leaves(x):
@@ -127,7 +135,8 @@ class Adaptive(Method):
         *arrays, gains = zip(*rows, strict=True)
         y, z, travel, variance = map(structure.unflatten, arrays)
         state = state._replace(y=y, z=z, travel=travel, variance=variance, total_weight=total)
-        return _reviewed(_with_progress(state, jnp.stack(gains).astype(k.dtype)), setting)
+        state = _with_progress(state, jnp.stack(gains).astype(k.dtype))
+        return _reviewed(state, lambda: _review(state, setting, least_distances(state)))
 
     def dual_point_and_weight_sum(self, state: AdaptiveState, setting: Setting) -> tuple:
         return setting.geometry.to_dual(state.z), state.total_weight
@@ -135,27 +144,25 @@ class Adaptive(Method):
     def state_after_outside_move(
         self, state: AdaptiveState, params: PyTree, drift: PyTree
     ) -> AdaptiveState:
-        """A move amends the last step of z, as far as is plausible. y and z share the rest."""
         share = self._query_share(state)
 
-        def amended(
-            distance: Array, y: Array, z: Array, travel: Array, p: Array, d: Array
-        ) -> tuple:
-            own, lead = tree.like(share, d), z - y
-            most = jnp.maximum(jnp.abs(lead), tree.like(distance, d))
-            wanted = tree.like(1 / share, d) * d
-            change = jnp.clip(wanted, -most - lead, most - lead)
-            shift = own * (wanted - change)
-            # A clamp at zero acts only on a query that has crossed it. Pruning acts on any.
-            is_pruned = (p == 0) & (d != 0) & (jnp.sign(d) != jnp.sign(y))
-            return tree.where(
-                is_pruned, (p, p, 0), (y + shift, z + shift + change, travel - change)
-            )
+        def followed(part: Part, *arrays: Array) -> tuple:
+            leaf, rate = outside_moves.Leaf(*arrays), _STEP * part.distance
 
-        leaves = map(jax.tree.leaves, (state.y, state.z, state.travel, params, drift))
-        rows = map(amended, (part.distance for part in state.parts), *leaves)
-        y, z, travel = (_per_leaf(column, state) for column in zip(*rows, strict=True))
-        return state._replace(y=y, z=z, travel=travel)
+            def work() -> tuple:
+                new = outside_moves.amended(leaf, share, part.distance)
+                return *new[:3], outside_moves.undone(new, share, _MOST_NORMALISED * rate)
+
+            unmoved = (*leaf[:3], jnp.zeros(3, leaf.z.dtype))
+            return _as_branch(outside_moves.has_moved(leaf, rate), work, unmoved, (part, leaf))
+
+        columns = (state.y, state.z, state.travel, state.variance, params, drift)
+        rows = map(followed, state.parts, *map(jax.tree.leaves, columns))
+        *arrays, sums = zip(*rows, strict=True)
+        y, z, travel = (_per_leaf(column, state) for column in arrays)
+        lost = tree.like(outside_moves.lost_progress(jnp.stack(sums)), state.clock)
+        progress = _stacked(state, "progress") - lost
+        return _with_parts(state._replace(y=y, z=z, travel=travel), progress=progress)
 
     def weight(self, state: AdaptiveState, setting: Setting) -> Array:
         return _mean_distance(state) if isinstance(state.parts, tuple) else state.parts
@@ -195,13 +202,6 @@ def normalised(gradient: Array, variance: Array) -> Array:
     return jnp.clip(scaled, -_MOST_NORMALISED, _MOST_NORMALISED)
 
 
-def _inner(left: Array, right: Array) -> Array:
-    """On a CPU, a product reads each array once, where a sum of products stores them first."""
-    if any(jax.typeof(left).sharding.spec):
-        return jnp.sum(left * right)
-    return jnp.vdot(left, right, precision=lax.Precision.HIGHEST)
-
-
 def _variances(own: PyTree, geometry: Geometry) -> PyTree:
     """A set that ties the entries together needs one scale for all, or its projection is wrong."""
     if geometry.is_separable_by_coordinate:
@@ -235,16 +235,23 @@ def _free_step(leaf: _Leaf, k: Array, share: Array, setting: Setting) -> tuple:
         # Going back from the new arrays lets XLA write them over the old ones. A zero stays exact.
         z, travel = leaf.z - step, leaf.travel + step
         gain = lax.platform_dependent(
-            cpu=lambda: _inner(force, travel) - _inner(force, step),  # It stores no difference.
-            default=lambda: _inner(force, travel - step),
+            cpu=lambda: (
+                tree.inner(force, travel) - tree.inner(force, step)
+            ),  # It stores no difference.
+            default=lambda: tree.inner(force, travel - step),
         )
         y = tree.mix(leaf.y, jnp.where(z == -step, 0, z + step), share)
         return y, z, travel, variance, rate * gain
 
-    # As a branch that is always taken, a leaf is finished while it is in a CPU's cache.
     unchanged = (*leaf[1:5], jnp.zeros((), leaf.z.dtype))
-    branch = functools.partial(lax.cond, k > 0, step, lambda: tree.varying(unchanged, leaf))
-    return lax.platform_dependent(cpu=branch, default=step) if leaf.z.size > _SMALL else step()
+    return _as_branch(k > 0, step, unchanged, leaf)  # It is always taken.
+
+
+def _as_branch(is_needed: Array, work: Callable, unchanged: tuple, inputs: PyTree) -> tuple:
+    """`work()` on a leaf. In a branch, a large one is finished while it is in a CPU's cache."""
+    branch = functools.partial(lax.cond, is_needed, work, lambda: tree.varying(unchanged, inputs))
+    is_large = unchanged[0].size > _SMALL
+    return lax.platform_dependent(cpu=branch, default=work) if is_large else work()
 
 
 def _constrained_step(
@@ -269,7 +276,7 @@ def _constrained_step(
 
     def row(leaf: _Leaf, z: Array, variance: Array, deviation: Array) -> tuple:
         step = leaf.z - z  # What the constraint holds back is no progress.
-        gain = _inner(step * deviation, leaf.travel)
+        gain = tree.inner(step * deviation, leaf.travel)
         return tree.mix(leaf.y, leaf.z, share), z, leaf.travel + step, variance, gain
 
     return list(map(row, leaves, jax.tree.leaves(points), own, deviations))
@@ -292,11 +299,11 @@ def _with_progress(state: AdaptiveState, gains: Array) -> AdaptiveState:
     return _with_parts(state, progress=progress)._replace(stray=sign, descent=correlation)
 
 
-def _reviewed(state: AdaptiveState, setting: Setting) -> AdaptiveState:
+def _reviewed(state: AdaptiveState, review: Callable[[], dict[str, Array]]) -> AdaptiveState:
     """With new distances. They take sums over the model, so a CPU computes them rarely."""
     is_due = (state.count <= _EARLY_STEPS) | (state.count % _REVIEW_INTERVAL == 0)
     kept = {field: _stacked(state, field) for field in ("distance", "progress", "floor")}
-    new = _with_parts(state, **when_on_cpu(is_due, lambda: _review(state, setting), kept))
+    new = _with_parts(state, **when_on_cpu(is_due, review, kept))
     # The weights go with the distance, so its fall would leave the average stuck in the past.
     fall = jnp.minimum(_mean_distance(new) / _mean_distance(state), 1)
     return new._replace(total_weight=fall**2 * state.total_weight)
@@ -309,7 +316,7 @@ def _sums(variance: Array, travel: Array) -> Array:
     return rows.sum(range(1, rows.ndim))
 
 
-def _review(state: AdaptiveState, setting: Setting) -> dict[str, Array]:
+def _review(state: AdaptiveState, setting: Setting, least_distances: Scalar) -> dict[str, Array]:
     k, old = state.count.astype(state.clock.dtype), _stacked(state, "distance")
     arrays = map(jax.tree.leaves, (_variances(state.variance, setting.geometry), state.travel))
     mass, reach = jnp.array(list(map(_sums, *arrays)), k.dtype).T
@@ -328,6 +335,7 @@ def _review(state: AdaptiveState, setting: Setting) -> dict[str, Array]:
     least = old * (1 - _MOST_DECAY * elapsed / jnp.maximum(k, _EARLY_STEPS))
     distances = jnp.clip(boost * estimate, least, _MOST_GROWTH * old)
     distances = jnp.where(state.descent < _LEAST_CORRELATION, old * (1 - _CUT * elapsed), distances)
+    distances = jnp.maximum(distances, least_distances)
     sizes = jnp.array([leaf.size for leaf in jax.tree.leaves(state.z)], k.dtype)
     floors = _FLOOR_UNIT * tree.ratio(mass, sizes)
     return {"distance": tree.like(distances, k), "progress": progress, "floor": floors}

@@ -20,9 +20,12 @@ from jaxagd._methods.base import Method, Setting
 
 # Muon's quintic, which brings singular values to between about 0.7 and 1.2.
 _NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
-# Chosen on the development tasks of benchmarks/training/real_training.py.
+# Chosen on the development tasks of benchmarks/training.
 _MOMENTUM, _ROOT_MEAN_SQUARE = 0.9, 0.3
-_LEAST_DISTANCE, _WARM_UP = 2.0, 100  # over the RMS of a matrix's first weights; steps
+# A matrix's least distance peaks at this step. It is then the smaller of these multiples, of
+# 1/√(its longer side) and of the RMS of its first weights.
+_WARM_UP, _PEAK_FOR_SHAPE, _PEAK_FOR_SIZE = 100, 0.5, 4.0
+_DECAY = 1 / 3  # It then falls like 1/step to this power.
 
 
 class SpectralState(NamedTuple):
@@ -59,14 +62,15 @@ class Spectral(Method):
     ) -> SpectralState:
         if not jax.tree.leaves(x):
             return state
-        old = state.inner
+        old, choices = state.inner, self.choose(x)
         structure: Any = jax.tree.structure(x)
-        columns = (old.y, old.z, old.variance, gradient, state.momentum, self.choose(x))
+        columns = (old.y, old.z, old.variance, gradient, state.momentum, choices)
         turned = functools.partial(_turned, (old.count + 1).astype(old.clock.dtype))
         rows = map(turned, old.parts, *map(structure.flatten_up_to, columns))
         direction, momentum = map(structure.unflatten, zip(*rows, strict=True))
-        inner = self.inner.stepped(old, x, gradient, setting, direction)
-        return SpectralState(_with_least_distances(inner, momentum), momentum)
+        least = functools.partial(_least_distances, momentum, choices)
+        inner = self.inner.stepped(old, x, gradient, setting, direction, least)
+        return SpectralState(inner, momentum)
 
     def state_after_outside_move(self, state: SpectralState, params: PyTree, drift: PyTree) -> Any:
         return state._replace(inner=self.inner.state_after_outside_move(state.inner, params, drift))
@@ -91,22 +95,29 @@ def _turned(k: Array, part: Part, *leaf: Any) -> tuple[Array | None, Array | Non
     return jnp.where(is_pruned | (variance == 0), plain, mixed), momentum
 
 
-def _with_least_distances(state: AdaptiveState, momentum: PyTree) -> AdaptiveState:
-    """Training from scratch moves a matrix by about its first size.
+def _least_distances(momentum: PyTree, choices: PyTree, state: AdaptiveState) -> Array:
+    """Orthogonalised steps oscillate in the steepest directions, which keeps the estimate too low.
 
-    Orthogonalised steps oscillate in the steepest directions, so its own estimate stays lower.
+    So matrices get a schedule too, which warms up and then falls slowly. As in Muon, it sets the
+    spectral norm of a step. A matrix that starts smaller than that may have to stay small.
     """
-    share = _LEAST_DISTANCE * jnp.minimum(state.clock / _WARM_UP, 1)
 
-    def raised(part: Part, z: Array, travel: Array, momentum: Array | None) -> Part:
+    def peak(z: Array, travel: Array, momentum: Array | None, choice: Any) -> Array:
         if momentum is None:
-            return part
-        size = tree.like(tree.root(jnp.mean((z + travel) ** 2)), share)
-        return part._replace(distance=jnp.maximum(part.distance, share * size))
+            return jnp.zeros_like(state.clock)
+        side = max(_sizes(z, _axes(z, choice))[1:])
+        size = tree.like(tree.root(jnp.mean((z + travel) ** 2)), state.clock)
+        return jnp.minimum(_PEAK_FOR_SHAPE / side**0.5, _PEAK_FOR_SIZE * size)
 
     structure: Any = jax.tree.structure(state.z)
-    leaves = map(structure.flatten_up_to, (state.z, state.travel, momentum))
-    return state._replace(parts=tuple(map(raised, state.parts, *leaves)))
+    leaves = map(structure.flatten_up_to, (state.z, state.travel, momentum, choices))
+    time = state.clock / _WARM_UP
+    return jnp.minimum(time, jnp.maximum(time, 1) ** -_DECAY) * jnp.stack(list(map(peak, *leaves)))
+
+
+def _sizes(leaf: Array, groups: Any) -> list[int]:
+    """The number of its matrices, and their two sides."""
+    return [math.prod(leaf.shape[axis] for axis in group) for group in groups]
 
 
 def _axes(leaf: Array, choice: Any) -> tuple[list[int], list[int], list[int]] | None:
@@ -135,7 +146,7 @@ def orthogonalised(leaf: Array, choice: Any = True) -> Array:
     groups: Any = _axes(leaf, choice)
     order = [axis for group in groups for axis in group]
     arranged = leaf.transpose(order)
-    matrices = arranged.reshape([math.prod(leaf.shape[axis] for axis in group) for group in groups])
+    matrices = arranged.reshape(_sizes(leaf, groups))
     # A lone matrix keeps to plain products, which a CPU does faster than batched ones.
     mixed = jax.vmap(_polar_factor)(matrices) if groups[0] else _polar_factor(matrices[0])
     return mixed.reshape(arranged.shape).transpose(np.argsort(order))

@@ -162,7 +162,7 @@ def auto(
     if is_spectral and not is_plain(or_euclidean(geometry)):
         raise ValueError(
             "spectral steps mix the entries, so they cannot keep to a geometry. Drop one of the "
-            "two, or project the parameters after each update."
+            "two."
         )
     if not callable(multiplier):
         multiplier = 1.0 if multiplier is None else checks.non_negative("multiplier", multiplier)
