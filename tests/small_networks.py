@@ -17,9 +17,9 @@ from second_release import by_path
 import jaxagd as ja
 
 
-def network(layers, x):
+def network(layers, x, activation=jax.nn.silu):
     for kernel, bias in layers[:-1]:
-        x = jax.nn.silu(x @ kernel + bias)
+        x = activation(x @ kernel + bias)
     return x @ layers[-1][0] + layers[-1][1]
 
 
@@ -49,13 +49,25 @@ def neural_ode(layers, key, rows):
     return jnp.mean((path(lambda x: network(layers, x)) - truth) ** 2)
 
 
-WIDTHS = {regression: (8, 32, 32, 32, 1), denoiser: (3, 64, 64, 64, 2), neural_ode: (2, 32, 32, 2)}
+def autoencoder(layers, key, rows):
+    """Its weights start small, so its gradients grow fast at first. A constant has a loss of 1."""
+    mixing = np.random.default_rng(1).normal(size=(3, 20)) / 3**0.5
+    clean = jnp.tanh(jax.random.normal(key, (rows, 3), "float32") @ jnp.float32(mixing)) / 0.6
+    return jnp.mean((network(layers, clean, jax.nn.relu) - clean) ** 2)
+
+
+WIDTHS = {
+    autoencoder: (20, 48, 4, 48, 20),
+    regression: (8, 32, 32, 32, 1),
+    denoiser: (3, 64, 64, 64, 2),
+    neural_ode: (2, 32, 32, 2),
+}
 
 
 def start(loss):
-    rng = np.random.default_rng(0)
+    rng, scale = np.random.default_rng(0), 0.3 if loss is autoencoder else 1
     return [
-        (jnp.float32(rng.normal(size=(m, n)) * (2 / m) ** 0.5), jnp.zeros(n, "float32"))
+        (jnp.float32(scale * rng.normal(size=(m, n)) * (2 / m) ** 0.5), jnp.zeros(n, "float32"))
         for m, n in itertools.pairwise(WIDTHS[loss])
     ]
 

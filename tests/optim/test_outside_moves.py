@@ -46,7 +46,10 @@ def test_constrained_weights_go_on_converging(name):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it ignores the scales of the entries")
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="it ignores the scales of the entries"
+)
+@pytest.mark.exhaustive
 def test_a_projection_onto_a_ball_finds_its_best_point():
     def edit(weights):
         return optax.projections.projection_l2_ball(weights, 2.0)
@@ -55,6 +58,7 @@ def test_a_projection_onto_a_ball_finds_its_best_point():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_ball_as_a_geometry_has_no_such_bias():
     ball = ja.geometry.l2_ball(2.0)
     found = answers(ja.optim.auto(geometry=ball), lambda w: w, 10_000)[-1]

@@ -6,13 +6,14 @@ import numpy as np
 import optax
 import pytest
 import small_networks
-from helpers import ROOT
+from helpers import ROOT, exhaustive_except
 from optax.contrib import MuonDimensionNumbers
-from small_networks import denoiser, held_out, neural_ode, regression, train
+from small_networks import autoencoder, denoiser, held_out, neural_ode, regression, train
 
 import jaxagd as ja
 
 pytestmark = pytest.mark.usefixtures("optimised")
+STEPS = {regression: 1000, denoiser: 1000, neural_ode: 1000, autoencoder: 300}
 
 
 def spectral_loss(loss, steps, carry=None):
@@ -21,10 +22,11 @@ def spectral_loss(loss, steps, carry=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", [regression, denoiser, neural_ode])
+@pytest.mark.parametrize("loss", exhaustive_except(STEPS, regression, autoencoder))
 def test_small_networks_end_level_with_adam(loss):
-    adam = optax.adam(optax.cosine_decay_schedule(1e-2, 1000))
-    assert spectral_loss(loss, 1000) < 1.1 * held_out(loss, train(loss, adam, 1000)[0])
+    steps = STEPS[loss]
+    adam = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
+    assert spectral_loss(loss, steps) < 1.1 * held_out(loss, train(loss, adam, steps)[0])
 
 
 @pytest.mark.slow

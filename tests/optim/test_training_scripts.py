@@ -150,6 +150,7 @@ def test_a_leaf_without_a_gradient_does_not_decay():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_run_with_dying_units_stays_finite():
     """Their biases drift without end, and must not draw the other leaves' steps up too."""
     table = ja.data.read(data_file("epileptic_seizure.csv"))
