@@ -37,6 +37,7 @@ nav:
   - Tutorial: tutorial.md
   - Concepts:
       - concepts/parts.md
+      - concepts/engines.md
       - concepts/paper-idea.md
       - concepts/choosing.md
       - How auto works: concepts/auto-rule.md
@@ -84,12 +85,9 @@ nav:
       - reference/support.md
       - reference/paper.md
       - reference/performance.md
-      - Benchmarks of auto: reference/auto-benchmarks.md
       - reference/training-benchmarks.md
       - reference/statistics.md
       - reference/sharp-edges.md
       - reference/stability.md
       - reference/formats.md
       - reference/architecture.md
-      - reference/contributing.md
-      - reference/constants.md

@@ -97,16 +97,23 @@ def save_json(name: str, results: object) -> None:
         path.write_text(json.dumps({"hardware": hardware(), "results": results}, indent=1) + "\n")
 
 
-def publish(page: str, name: str, text: str) -> None:
-    """Prints `text`, and puts it between the marks for `name` on a page of the docs."""
+def publish(name: str, text: str) -> None:
+    """Prints `text`, and puts it between the marks for `name`, in the docs or in a README here.
+
+    It names the hardware, unless its page has named the same above the first table.
+    """
     h = hardware()
     cores = "1 core" if h["cores"] == 1 else f"{h['cores']} cores"
     device = f"{cores} of {h['cpu']}" if h["device"] == "cpu" else h["device"]
-    text = f"{text}\n\nMeasured on {device}, with Python {h['python']} and JAX {h['jax']}."
-    print(text)
+    machine_used = f"on {device}, with Python {h['python']} and JAX {h['jax']}"
+    print(f"{text}\n\nMeasured {machine_used}.")
     start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
-    before, found, rest = (DOCS / page).read_text().partition(start)
-    if not found:
-        raise SystemExit(f"docs/{page} has no {start}")
+    pages = {path: path.read_text() for path in (*DOCS.rglob("*.md"), *HERE.rglob("*.md"))}
+    paths = [path for path, page in pages.items() if start in page]
+    if len(paths) != 1:
+        raise SystemExit(f"One page must have {start.strip()}, but {len(paths)} have.")
+    before, _, rest = pages[paths[0]].partition(start)
+    if machine_used not in " ".join(before.partition("<!--")[0].split()):
+        text += f"\n\nMeasured {machine_used}."
     if not TINY:
-        (DOCS / page).write_text(f"{before}{start}{text}\n{rest[rest.index(end) :]}")
+        paths[0].write_text(f"{before}{start}{text}\n{rest[rest.index(end) :]}")

@@ -12,7 +12,7 @@ SCRIPTS = sorted(
     for path in ROOT.glob("benchmarks/**/*.py")
     if "__main__" in (text := path.read_text(encoding="utf-8")) and "benchmarks.common" in text
 )
-ROUTINE = ("benchmarks.speed.by_hand", "benchmarks.speed.large_grid", "benchmarks.chart")
+ROUTINE = ("benchmarks.speed.large_grid",)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import pickle
 import shutil
 
 import chex
+import fifth_release
 import fourth_release
 import jax
 import numpy as np
@@ -214,6 +215,16 @@ def test_a_study_and_its_checkpoint_open_and_grow():
     assert kept.drop_vars("gap").equals(stored.data.drop_vars("gap"))
     assert_allclose(kept.gap, stored.data.gap, rtol=0, atol=1e-15)  # f* is computed anew.
     assert_allclose(grown.data.x, fourth_release.study(runs=3).data.x, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_vectorized_study_and_its_checkpoint_open_and_grow():
+    shutil.copytree(STORED / "checkpoint-v4-vectorized", "c")
+    stored, larger = ja.load(STORED / "study-v1-stopped.nc"), {"rates": [0.1, 0.2, 0.3], "runs": 3}
+    grown = fifth_release.study(checkpoint="c", **larger).data
+    assert grown.isel(run=[0, 1], rate=[0, 1]).drop_vars("gap").equals(stored.data.drop_vars("gap"))
+    assert_array_equal(grown.stopped_at[0, :, 0], [np.nan, 5, 4])
+    assert_allclose(grown.value, fifth_release.study(**larger).data.value, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import jax
 import nbformat
 import pytest
 import support_tables
-from helpers import ROOT, data_file
+from helpers import ROOT, data_file, exhaustive_except
 
 import jaxagd as ja
 
@@ -35,6 +35,8 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 # What earlier releases need reaches into every layer.
 LIVE = set(ROOT.glob("jaxagd/**/*.py")) - set(ROOT.glob("jaxagd/_released/*.py"))
 PAGES = examples.pages()
+WITH_EXAMPLES = [page for page in PAGES if examples.examples(page)]
+ROUTINE = [p for p in WITH_EXAMPLES if p.parent.name != "gallery" or p.stem == "federated"]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
@@ -100,10 +102,12 @@ def test_public_names_have_docstrings(module):
 
 def test_links_and_cited_tests_exist():
     tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
-    for page in PAGES:
+    for page in {*PAGES, *ROOT.glob("*.md"), *ROOT.glob("benchmarks/**/*.md")}:
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), (page, target)
+        for target in re.findall(r"`(benchmarks/\S+)`", text):
+            assert (ROOT / target).exists(), (page, target)
         for name in re.findall(r"`(test_\w+)`", text):
             assert f"def {name}(" in tests, (page, name)
 
@@ -117,7 +121,7 @@ def float32():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32", "optimised")
-@pytest.mark.parametrize("page", [p for p in PAGES if examples.examples(p)], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", exhaustive_except(WITH_EXAMPLES, *ROUTINE), ids=lambda p: p.stem)
 def test_examples_in_the_docs_print_and_draw_what_they_show(page, monkeypatch):
     cells, shown = zip(*examples.examples(page), strict=True)
     assert all("assert " in cell for cell in cells)

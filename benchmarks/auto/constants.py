@@ -70,4 +70,4 @@ def _table(trial: Trial) -> str:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for title in ARGUMENTS or (["line-search"] if TINY else TRIALS):
-        publish("reference/constants.md", title, _table(TRIALS[title]))
+        publish(title, _table(TRIALS[title]))

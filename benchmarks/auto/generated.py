@@ -79,4 +79,4 @@ if __name__ == "__main__":
     parts = (in_new_process(_rows, seed, every[first : first + 30]) for first in every[::30])
     table = pd.DataFrame([row for part in parts for row in part])
     print(table.to_string())
-    publish("reference/auto-benchmarks.md", "generated", report(table))
+    publish("generated", report(table))

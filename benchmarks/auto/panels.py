@@ -82,7 +82,6 @@ def unknown_smoothness() -> None:
     ratios = (frame.blind / frame.auto).groupby(frame.problem.to_numpy(), sort=False)
     rows = [[name, f"{np.exp(np.log(r).mean()):.2g}", f"{r.max():.2g}"] for name, r in ratios]
     publish(
-        "reference/auto-benchmarks.md",
         "blind",
         markdown(["Problem", "L unknown ÷ L given", "Worst cell"], rows),
     )
@@ -110,7 +109,6 @@ def multiplicative() -> None:
         for label, *row in zip(methods, _gaps(result), failed, strict=True)
     ]
     publish(
-        "reference/auto-benchmarks.md",
         "multiplicative",
         markdown(["Method", *(f"level {s:g}" for s in levels)], rows),
     )
@@ -149,7 +147,7 @@ def vanishing() -> None:
         numbers = (np.median(gaps[0]), gaps[0].max(), np.median(gaps[1]))
         rows.append([*labels, *(f"{max(gap, 1e-16):.0e}" for gap in numbers)])
     header = ["Noise", "Curvature", "auto", "Its worst run", "Tuned SGD"]
-    publish("reference/auto-benchmarks.md", "vanishing", markdown(header, rows))
+    publish("vanishing", markdown(header, rows))
 
 
 def report(frame: pd.DataFrame) -> None:
@@ -181,7 +179,7 @@ def report(frame: pd.DataFrame) -> None:
         + markdown(["Problem", "Noise", "Gap", "÷ tuned optax", "÷ restarts"], losses)
     )
     save_json("auto", frame.to_dict("records"))
-    publish("reference/auto-benchmarks.md", "auto", text)
+    publish("auto", text)
 
 
 def estimated_variance() -> None:
@@ -195,7 +193,6 @@ def estimated_variance() -> None:
         )
         rows.append([name, *(f"{ratio:.2f}" for ratio in estimated / told)])
     publish(
-        "reference/auto-benchmarks.md",
         "variance",
         markdown(["Problem", *(f"σ = {s:g}" for s in levels)], rows),
     )

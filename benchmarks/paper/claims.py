@@ -200,7 +200,6 @@ def claims() -> list[list]:
 
 if __name__ == "__main__":
     publish(
-        "reference/paper.md",
         "claims",
         markdown(["Claim", "Ratio", "If true", "Measured", "Outcome"], claims()),
     )

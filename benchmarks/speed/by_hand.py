@@ -20,7 +20,6 @@ from benchmarks.common import (
     markdown,
     publish,
     race,
-    save_json,
     seconds,
 )
 from benchmarks.speed import cycle, gallery_by_hand, grids, studies_by_hand
@@ -28,8 +27,7 @@ from benchmarks.speed import cycle, gallery_by_hand, grids, studies_by_hand
 STUDIES = ("federated", "variance-reduction", "clipping", "averaging", "batch-size", "schedules")
 SWEEPS = ("reshuffling", "privacy", "top-k", "stale-and-markov", "spsa")
 CASES = ("clipping",) if TINY else (*STUDIES, *SWEEPS, *grids.GRIDS)
-PAGE = "reference/performance.md"
-_HEADER = ["Work", "Engine", "Warm s, jaxagd / by hand", "Speed-up", "First call, s", "Speed-up"]
+_HEADER = ["Work", "Warm s (speed-up)", "First call, s (speed-up)"]
 LONGER = 1 if TINY else 10  # times the steps of a warm call, so that by hand it takes seconds
 
 
@@ -111,8 +109,8 @@ def _check_same_errors(case: str, ours: np.ndarray, theirs: np.ndarray) -> None:
             raise SystemExit(f"Entry {entry} of {case} ends at {medians}, by jaxagd and by hand.")
 
 
-def _cells(ours: float, theirs: float) -> list[str]:
-    return [f"{ours:.3g} / {theirs:.3g}", f"{theirs / ours:.2f}×"]
+def _cell(ours: float, theirs: float) -> str:
+    return f"{ours:.2f} ({theirs / ours:.1f}×)"
 
 
 def _measured(case: str, scale: int, engine: str = "auto") -> dict:
@@ -122,7 +120,8 @@ def _measured(case: str, scale: int, engine: str = "auto") -> dict:
 
 
 def _row(case: str, found: dict) -> list[str]:
-    return [case, found["engine"], *_cells(*found["warm"]), *_cells(*found["first"])]
+    title = case if found["engine"] == "fused" else f"{case}, on {found['engine']}"
+    return [title, _cell(*found["warm"]), _cell(*found["first"])]
 
 
 def _rows_and_mean(results: dict) -> list[list[str]]:
@@ -131,18 +130,17 @@ def _rows_and_mean(results: dict) -> list[list[str]]:
         for call in ("warm", "first")
     )
     rows = [_row(case, found) for case, found in results.items()]
-    return [*rows, ["Geometric mean", "", "", f"{warm:.2f}×", "", f"{first:.2f}×"]]
+    return [*rows, ["Geometric mean", f"{warm:.1f}×", f"{first:.1f}×"]]
 
 
 def cases() -> None:
     results = {case: _measured(case, LONGER) for case in CASES}
-    save_json("by_hand", results)
-    publish(PAGE, "by hand", markdown(_HEADER, _rows_and_mean(results)))
+    publish("by hand", markdown(_HEADER, _rows_and_mean(results)))
 
 
 def paper() -> None:
     rows = [_row(case, _measured(case, 1)) for case in cycle.SWEEPS]
-    publish(PAGE, "paper by hand", markdown(_HEADER, rows))
+    publish("paper by hand", markdown(_HEADER, rows))
 
 
 def gpu() -> None:
@@ -153,7 +151,7 @@ def gpu() -> None:
     rows = _rows_and_mean({case: _measured(case, LONGER, "fused") for case in CASES})
     for case in [] if TINY else cycle.GPU_SWEEPS:
         rows.append(_row(case, _measured(case, 1, "fused")))
-    publish(PAGE, "gpu by hand", markdown(_HEADER, rows))
+    publish("gpu by hand", markdown(_HEADER, rows))
 
 
 if __name__ == "__main__":

@@ -122,4 +122,4 @@ if __name__ == "__main__":
     with h100 if TINY else contextlib.nullcontext():
         rows = [_row(case, scales[case]) for case in ARGUMENTS or scales]
     if not ARGUMENTS:
-        publish(by_hand.PAGE, "gpu kernels", markdown(_HEADER, rows))
+        publish("gpu kernels", markdown(_HEADER, rows))

@@ -79,7 +79,7 @@ def main() -> None:
             ]
             rows.append([f"{side:,} × {side:,}", name, *times, f"{memory:,.0f}"])
     header = ["Grid", "Code", "First call, s (speed-up)", "Warm s (speed-up)", "Peak MB"]
-    publish("reference/performance.md", "large grid", markdown(header, rows))
+    publish("large grid", markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -166,7 +166,7 @@ def networks() -> None:
         "Temporaries, MB",
         "Runs at once",
     ]
-    publish("reference/performance.md", "launches", markdown(header, table))
+    publish("launches", markdown(header, table))
 
 
 def others() -> None:
@@ -181,7 +181,7 @@ def others() -> None:
     costs = ((name, cost_of_first_program(works[name])) for name in [*works][: 1 if TINY else None])
     table = [[name, f"{launches:.1f}", f"{waits:.2f}"] for name, (launches, waits, *_) in costs]
     header = ["Work", "Launches a step", "Waits a step"]
-    publish("reference/performance.md", "other launches", markdown(header, table))
+    publish("other launches", markdown(header, table))
 
 
 def updates() -> None:
@@ -196,7 +196,7 @@ def updates() -> None:
     found = {name: launches(update.OPTIMIZERS[name]) for name in ("optax.adam", "auto()")}
     table = [[name, n, f"{n / found['optax.adam']:.1f}×"] for name, n in found.items()]
     header = ["Optimizer", "Launches", "÷ Adam"]
-    publish("reference/performance.md", "update launches", markdown(header, table))
+    publish("update launches", markdown(header, table))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """How time and memory grow, what a call costs by itself, and a whole figure beside NumPy."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -23,7 +24,6 @@ from benchmarks.common import (
 )
 from benchmarks.speed import figure_by_hand
 
-PAGE = "reference/performance.md"
 # The experiments, the runs of each, and the steps.
 SIZES = [
     (1, 2000, 1000),
@@ -35,13 +35,14 @@ SIZES = [
 ]
 
 
-def _study(experiments: int, runs: int, steps: int) -> ja.Study:
+def _study(experiments: int, runs: int, steps: int, vectorize: object = "rate") -> ja.Study:
     problem, noise = ja.problems.cycle(), ja.noise.gaussian(1e-3)
 
     def setup(rate):
         return ja.Experiment(problem, ja.from_optax(optax.sgd(rate, 0.9)), noise, steps)
 
-    return ja.study(setup, {"rate": np.geomspace(0.01, 0.4, experiments)}, runs=runs)
+    axes = {"rate": np.geomspace(0.01, 0.4, experiments)}
+    return ja.study(setup, axes, runs=runs, vectorize=vectorize)
 
 
 def _first_call(size: tuple) -> list[str]:
@@ -51,14 +52,16 @@ def _first_call(size: tuple) -> list[str]:
 def growth() -> None:
     rows = [in_new_process(_first_call, size) for size in ([(2, 2, 2)] if TINY else SIZES)]
     header = ["Experiments", "Runs of each", "Steps", "Seconds", "Peak MB"]
-    publish(PAGE, "growth", markdown(header, rows))
+    publish("growth", markdown(header, rows))
 
 
 def fixed_cost() -> None:
-    works = {count: lambda count=count: _study(count, 2, 1) for count in (1, 8, 200)}
-    race(works, 1)
-    rows = [[n, f"{1e3 * t:.0f}", f"{1e3 * t / n:.2f}"] for n, t in race(works, 9).items()]
-    publish(PAGE, "fixed cost", markdown(["Experiments", "ms", "ms for each"], rows))
+    rows = []
+    for count in (1, 8, 200):
+        works = {axes: functools.partial(_study, count, 2, 1, axes) for axes in ("rate", ())}
+        race(works, 1)
+        rows.append([count, *(f"{1e3 * time:.0f}" for time in race(works, 9).values())])
+    publish("fixed cost", markdown(["Experiments", "ms, with `vectorize`", "ms, without"], rows))
 
 
 def _page(rate: float, chance: float) -> ja.Algorithm:
@@ -94,7 +97,7 @@ def rare_branch() -> None:
         [name, f"{passes[name]:.1f}", f"{taken:.2f}", f"{1e3 * taken / passes[name]:.1f}"]
         for name, taken in race(works, 7).items()
     ]
-    publish(PAGE, "rare branch", markdown(["Method", "Passes", "Warm s", "ms a pass"], table))
+    publish("rare branch", markdown(["Method", "Passes", "Warm s", "ms a pass"], table))
 
 
 def figure() -> None:
@@ -120,7 +123,7 @@ def figure() -> None:
     rows = [
         [name, f"{t:.1f}", f"{t / times['Vectorised NumPy']:.2f}×"] for name, t in times.items()
     ]
-    publish(PAGE, "figure", markdown(["Process", "Seconds", "÷ NumPy"], rows))
+    publish("figure", markdown(["Process", "Seconds", "÷ NumPy"], rows))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def entrants(case: tuple) -> dict:
     start, data = grids.model(widths)
     problem, noise = ja.Problem(grids.loss, start, args=data), ja.noise.minibatch(batch)
     steps = 10 if TINY else factor * steps
-    options = {"runs": 64, "record": range(steps // 10, steps, steps // 10)}
+    options = {"runs": 64, "record": range(steps // 10, steps, steps // 10), "vectorize": "rate"}
     warnings.filterwarnings("ignore", "The best rate")
 
     def setup(rate):
@@ -59,4 +59,4 @@ if __name__ == "__main__":
         "Same choice",
         "Held-out loss",
     ]
-    publish("reference/performance.md", "tuning", markdown(header, list(map(row, CASES))))
+    publish("tuning", markdown(header, list(map(row, CASES))))

@@ -149,4 +149,4 @@ if __name__ == "__main__":
         [name, *(f"{1 - share_marked(kind, growth).mean():.2%}" for growth in GROWTHS)]
         for name, kind in UNSTABLE.items()
     ]
-    publish("reference/statistics.md", "divergence", "\n\n".join([*tables, markdown(header, rows)]))
+    publish("divergence", "\n\n".join([*tables, markdown(header, rows)]))

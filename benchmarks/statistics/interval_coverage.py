@@ -5,7 +5,7 @@ import numpy as np
 import jaxagd as ja
 from benchmarks.common import TINY, markdown, publish
 
-RUNS = (5, 10, 25, 100)
+RUNS = (5, 10, 25, 50, 100)
 
 
 def _rates(first, second):
@@ -25,6 +25,12 @@ def _paired_lognormal(rng, shape):
 def _rare_ties(rng, shape):
     usual = rng.chisquare(3, shape)
     return usual * (1 + (rng.random(shape) < 0.1)), usual
+
+
+def _rarely_stuck(rng, shape):
+    """A stuck run ends a hundred times higher than the others."""
+    usual, other = rng.normal(1, 0.1, (2, *shape))
+    return usual * np.where(rng.random(shape) < 0.05, 100, 1), other
 
 
 def _independent(first, second):
@@ -71,6 +77,7 @@ CASES = {
     "Pareto, index 1.5 and 1.5": (_independent(_pareto(1.5), _pareto(1.5)), 3, 3),
     "Pareto, index 2.5 and 5": (_independent(_pareto(2.5), _pareto(5)), 5 / 3, 5 / 4),
     "Pareto, index 1.5 and 5": (_independent(_pareto(1.5), _pareto(5)), 3, 5 / 4),
+    "Stuck in one run of twenty": (_rarely_stuck, 5.95, 1),
 }
 
 
@@ -97,7 +104,6 @@ if __name__ == "__main__":
         found = (coverage(case, runs, trials=2 if TINY else 1000) for runs in RUNS)
         rows.append([case, *(f"{r:.0%}, {d:.0%} ({unbounded:.0%})" for r, d, unbounded in found)])
     publish(
-        "reference/statistics.md",
         "coverage",
         markdown(["Results", *(f"{n} runs" for n in RUNS)], rows),
     )

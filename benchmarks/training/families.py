@@ -354,7 +354,7 @@ FAMILIES = {
     "autoencoder": autoencoder,
     "policy gradient": policy_gradient,
 }
-SET_ASIDE = ("recurrence", "autoencoder", "policy gradient")
+HELD_OUT = ("recurrence", "autoencoder", "policy gradient")
 SHAPES, VARIANTS = 3, 3
 
 

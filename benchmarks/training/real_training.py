@@ -5,12 +5,11 @@ import sys
 import numpy as np
 
 import jaxagd as ja
-from benchmarks.common import TINY, markdown, publish, save_json
+from benchmarks.common import TINY, markdown, publish
 from benchmarks.training import real_peers
 from benchmarks.training.real_peers import DECAYS, SEEDS
 from benchmarks.training.real_tasks import TASKS, TINY_TASK, Task, Trainer
 
-PAGE = "reference/training-benchmarks.md"
 COLUMNS = ("auto", "spectral", "AdamW", "Muon", "schedule-free", "Prodigy")
 
 
@@ -49,7 +48,6 @@ def _cell(losses: list[float] | None) -> str:
 def losses() -> None:
     peers = real_peers.peers()
     results = {title: peers[title] | _ours(title) for title in TASKS}
-    save_json("real_training", results)
     rows = []
     for heading, held_out in (("Development tasks", False), ("Held-out tasks", True)):
         rows.append([f"**{heading}**", *[""] * (1 + len(COLUMNS))])
@@ -57,7 +55,7 @@ def losses() -> None:
             for decay in _decays(TASKS[title]):
                 cells = (_cell(results[title].get(name, {}).get(str(decay))) for name in COLUMNS)
                 rows.append(["" if decay else title, f"{decay:g}", *cells])
-    publish(PAGE, "real models", markdown(["Task", "Weight decay", *COLUMNS], rows))
+    publish("real models", markdown(["Task", "Weight decay", *COLUMNS], rows))
 
 
 def try_each() -> None:

@@ -1,9 +1,10 @@
-"""`optim.auto()`, untuned, beside AdamW tuned for each of many generated tasks.
+"""`optim.auto()`, with and without `spectral`, beside AdamW tuned for each of many generated tasks.
 
-Name "development" or "set aside" to run only that part. The peers' results are stored, and are
+Name "development" or "held-out" to run only that part. The peers' results are stored, and are
 measured again if their file is deleted.
 """
 
+import functools
 import json
 import warnings
 
@@ -14,15 +15,16 @@ import xarray
 import jaxagd as ja
 from benchmarks.common import ARGUMENTS, DOCS, HERE, TINY, in_new_process, markdown, publish
 from benchmarks.training import families
-from benchmarks.training.families import FAMILIES, SET_ASIDE
+from benchmarks.training.families import FAMILIES, HELD_OUT
 
 # The seed and the families. No task of the second part had a say in the rule.
 PARTS = {
-    "development": (0, [name for name in FAMILIES if name not in SET_ASIDE]),
-    "set aside": (1, list(FAMILIES)),
+    "development": (0, [name for name in FAMILIES if name not in HELD_OUT]),
+    "held-out": (1, list(FAMILIES)),
 }
 RATES = [0.1] if TINY else (10 ** np.arange(-4, 0.1, 0.5)).tolist()
 SHARES = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.4, 1.7, 2])  # of the horizon
+OURS = ("auto", "spectral")
 PEERS_FILE = HERE / "results" / "training_peers.json"
 _LEVEL = 1.02  # A score within this factor of AdamW's has reached it.
 
@@ -43,7 +45,7 @@ PEERS = {
 }
 
 
-def scores(tasks: list, make, rates: list, shares: np.ndarray, answer=None) -> np.ndarray:
+def scores(tasks: list, make, rates: list, shares: np.ndarray) -> np.ndarray:
     """Of tasks with one shape, [task, rate, share of its steps], as the mean of two runs."""
     model = tasks[0].model
 
@@ -55,7 +57,7 @@ def scores(tasks: list, make, rates: list, shares: np.ndarray, answer=None) -> n
 
     def setup(number, rate):
         task = tasks[number]
-        method = ja.from_optax(make(task.steps, rate, task.loss_scale), answer=answer)
+        method = ja.from_optax(make(task.steps, rate, task.loss_scale))
         noise = ja.noise.minibatch(task.batch)
         return ja.Experiment(problems[number], method, noise, int(records[number][-1]))
 
@@ -87,12 +89,12 @@ def _rows(family: str, seed: int) -> list[dict]:
     for shape in range(1 if TINY else families.SHAPES):
         tasks, key = families.tasks(family, shape, seed), f"{seed} {family} {shape}"
         stored[key] = stored.get(key) or of_peers(tasks)
-        curves = scores(tasks, lambda *_: ja.optim.auto(), [1.0], SHARES, ja.optim.eval_params)
-        for peers, (curve,) in zip(stored[key], curves, strict=True):
+        curves = scores(tasks, lambda *_: ja.optim.auto(), [1.0], SHARES)
+        finals = scores(tasks, lambda *_: ja.optim.auto(spectral=True), [1.0], np.ones(1))
+        for peers, (curve,), final in zip(stored[key], curves, finals, strict=True):
             share = np.min(SHARES, where=curve <= _LEVEL * peers["AdamW"], initial=np.inf)
-            rows.append(
-                peers | {"auto": curve[SHARES == 1].item(), "share": share, "family": family}
-            )
+            ours = {"auto": curve[SHARES == 1].item(), "spectral": final.item(), "share": share}
+            rows.append(peers | ours | {"family": family})
     if not TINY:
         lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in stored.items())
         PEERS_FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -108,35 +110,60 @@ def measured(part: str) -> xarray.Dataset:
     return xarray.Dataset(columns, {"task": np.arange(len(rows))}).set_coords("family")
 
 
-def _row(title: str, data: xarray.Dataset) -> list:
-    ratios = [f"{(data.auto / data[peer]).median():.2f}" for peer in PEERS]
-    # It has stalled if it made under half of AdamW's progress, on a logarithmic scale.
-    has_stalled = ~(data.auto <= np.sqrt(data.start * data.AdamW)) & (data.auto > 2 * data.AdamW)
-    counts = [f"{int(flags.sum())} of {flags.size}" for flags in (data.share <= 2, has_stalled)]
-    return [title, *ratios, f"{np.median(data.share):.2g}", *counts]
+def _count(flags: xarray.DataArray) -> str:
+    return f"{int(flags.sum())} of {flags.size}"
+
+
+def _ratio(data: xarray.Dataset, ours: str, peer: str) -> str:
+    return f"{(data[ours] / data[peer]).median():.2f}"
+
+
+def _stalled(data: xarray.Dataset, ours: str) -> str:
+    """Those that made under half of AdamW's progress, on a logarithmic scale."""
+    return _count(~(data[ours] <= np.sqrt(data.start * data.AdamW)) & (data[ours] > 2 * data.AdamW))
+
+
+def _of_rule(data: xarray.Dataset, ours: str) -> dict[str, str]:
+    ratios = {f"`{ours}` ÷ {peer}": _ratio(data, ours, peer) for peer in PEERS}
+    has_risen = ~(data[ours] <= data.start)
+    return ratios | {"Stalled": _stalled(data, ours), "Ends above its start": _count(has_risen)}
+
+
+def _of_auto(data: xarray.Dataset) -> dict[str, str]:
+    return _of_rule(data, "auto") | {
+        "Share of AdamW's steps": f"{np.median(data.share):.2g}",
+        "Within twice its steps": _count(data.share <= 2),
+    }
+
+
+def _by_family(data: xarray.Dataset, cells) -> str:
+    groups = dict(data.groupby("family")) | {"**All**": data}
+    rows = [[title, *cells(group).values()] for title, group in groups.items()]
+    return markdown(["Family", *cells(data)], rows)
+
+
+def _overall(data: xarray.Dataset) -> str:
+    rows = [[f"`{ours}`", *_of_rule(data, ours).values()] for ours in OURS]
+    header = [name.removeprefix("`auto` ") for name in _of_rule(data, "auto")]
+    return markdown(["Rule", *header], rows)
 
 
 def _profile(data: xarray.Dataset, path) -> None:
-    finals = data[["auto", *PEERS]].to_dataarray("optimizer").expand_dims(run=[0], step=[1])
+    finals = data[[*OURS, *PEERS]].to_dataarray("optimizer").expand_dims(run=[0], step=[1])
     study = ja.Study(xarray.Dataset({"value": finals, "diverged": np.isinf(finals).any("step")}))
     study.profile(path, over="task", hue="optimizer", by=finals.rename("held-out score"))
 
 
 def main() -> None:
     warnings.filterwarnings("ignore", "overflow")
-    header = ["Family", *(f"Score ÷ {peer}" for peer in PEERS), "Share of AdamW's steps"]
     for part in ARGUMENTS or [*PARTS][: 1 if TINY else None]:
         data = measured(part)
-        rows = [_row(family, group) for family, group in data.groupby("family")]
-        if part == "set aside" and not TINY:
-            rows.append(
-                _row("**The three new families**", data.sel(task=data.family.isin(SET_ASIDE)))
-            )
-        rows.append(_row("**All**", data))
-        table = markdown([*header, "Within twice its steps", "Stalled"], rows)
-        publish("reference/training-benchmarks.md", part, table)
-        if not TINY:
-            _profile(data, DOCS / "images" / f"training-{part.replace(' ', '-')}.png")
+        spectral = functools.partial(_of_rule, ours="spectral")
+        publish(part, f"{_by_family(data, _of_auto)}\n\n{_by_family(data, spectral)}")
+        if part == "held-out":
+            publish("generated tasks", _overall(data))
+        if part == "held-out" and not TINY:
+            _profile(data, DOCS / "images" / "training-held-out.png")
 
 
 if __name__ == "__main__":

@@ -62,7 +62,6 @@ def main() -> None:
             [name, f"{1e3 * times[name] / UPDATES:.2f}", f"{ratio:.2f}×", f"{state / 1e6:.0f}"]
         )
     publish(
-        "reference/performance.md",
         "update",
         markdown(["Optimizer", "ms", "÷ Adam", "State, MB"], rows),
     )

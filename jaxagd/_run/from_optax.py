@@ -1,4 +1,4 @@
-"""Any optax optimizer as an algorithm."""
+"""An optax optimizer as an algorithm."""
 
 import functools
 import inspect

@@ -122,7 +122,11 @@ def paper_problem(name):
 
 
 @pytest.mark.parametrize(
-    "name", slow_except(["cycle", "simplex", "lasso", "logistic"], "cycle", "simplex")
+    "name",
+    [
+        *slow_except(["cycle", "simplex", "lasso"], "cycle", "simplex"),
+        pytest.param("logistic", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+    ],
 )
 @pytest.mark.parametrize("engine", ENGINES)
 def test_noiseless_gaps(name, engine):

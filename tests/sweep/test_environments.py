@@ -105,6 +105,7 @@ ja.study(lambda: ja.Experiment(problem, method, steps=2), {}, runs=1, checkpoint
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_another_hash_seed_and_other_threads_resume_the_same_work():
     for number in "12":
         settings = dict.fromkeys(["PYTHONHASHSEED", "OPENBLAS_NUM_THREADS"], number)

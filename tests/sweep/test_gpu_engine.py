@@ -170,6 +170,7 @@ def test_all_that_a_study_holds_agrees_with_xla():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tuning_in_float32_agrees_with_xla():
     def setup(rate):
         return ja.Experiment(problem, ja.from_optax(optax.sgd(rate)), ja.noise.minibatch(4), 20)

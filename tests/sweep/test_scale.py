@@ -10,7 +10,7 @@ import time
 import long_study
 import numpy as np
 import pytest
-from helpers import ENGINES, regression
+from helpers import ENGINES, exhaustive_except, regression
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxagd as ja
@@ -76,6 +76,7 @@ def free_address():
         return f"127.0.0.1:{free.getsockname()[1]}"
 
 
+@pytest.mark.exhaustive
 def test_a_study_that_is_killed_resumes_on_two_processes(tmp_path):
     process = python(long_study.__file__)
     while len(list(tmp_path.glob("c/chunk-*.npz"))) < 2 and process.poll() is None:
@@ -88,7 +89,7 @@ def test_a_study_that_is_killed_resumes_on_two_processes(tmp_path):
     assert ja.load("study.nc").data.equals(long_study.study().data)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", exhaustive_except(ENGINES, "fused"))
 def test_two_processes_of_which_the_first_writes(engine):
     shared = [f"--coordinator={free_address()}", "--processes=2", "--chunk-size=2"]
     shared.append(f"--engine={engine}")
@@ -120,7 +121,13 @@ def test_kill_then_interrupt_then_resume(tmp_path):
     assert_matches_one_plain_process("sweep.npz", **size)
 
 
-@pytest.mark.parametrize(("engine", "name"), [("xla", "jit_advance*cache"), ("fused", "fused-*.o")])
+@pytest.mark.parametrize(
+    ("engine", "name"),
+    [
+        pytest.param("xla", "jit_advance*cache", marks=pytest.mark.exhaustive),
+        ("fused", "fused-*.o"),
+    ],
+)
 def test_a_damaged_compilation_cache_mends_itself(engine, name, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     finish(start(f"--engine={engine}", steps=2))
