@@ -46,6 +46,14 @@ def study(**options):
     return ja.study(setup, axes, observe=observe, **{"runs": 2} | options)
 
 
+def training(**options):
+    def with_auto(level):
+        method = ja.from_optax(ja.optim.auto(), answer=ja.optim.eval_params)
+        return ja.Experiment(ja.problems.least_squares(X, Y), method, ja.noise.gaussian(level), 30)
+
+    return ja.study(with_auto, {"level": [0.1]}, runs=2, record=[], **options)
+
+
 def stepped(method):
     one = setup(own, 0.1)
     run = ja.stepper(one.problem, method, noise=one.noise)
@@ -60,6 +68,7 @@ if __name__ == "__main__":
     stored = Path(sys.argv[1])
     result = this.study(checkpoint=stored / "checkpoint-v4")
     result.save(stored / "study-v1.nc")
+    this.training(checkpoint=stored / "checkpoint-v4-training")
     objects = {
         "study": result,
         "experiment": this.setup(this.own, 0.1),

@@ -218,6 +218,13 @@ def test_a_study_and_its_checkpoint_open_and_grow():
 
 
 @pytest.mark.slow
+def test_a_checkpoint_of_the_training_rule_resumes():
+    shutil.copytree(STORED / "checkpoint-v4-training", "c")
+    resumed = fourth_release.training(checkpoint="c")
+    assert_allclose(resumed.data.value, fourth_release.training().data.value, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_vectorized_study_and_its_checkpoint_open_and_grow():
     shutil.copytree(STORED / "checkpoint-v4-vectorized", "c")
     stored, larger = ja.load(STORED / "study-v1-stopped.nc"), {"rates": [0.1, 0.2, 0.3], "runs": 3}

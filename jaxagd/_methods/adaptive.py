@@ -137,8 +137,8 @@ class Adaptive(Method):
         state = state._replace(y=y, z=z, travel=travel, variance=variance, total_weight=total)
         state = _with_progress(state, jnp.stack(gains).astype(k.dtype))
         # A given direction may lag behind the gradient, so a boost would overshoot unseen.
-        boosts = [_EARLY_BOOST if leaf.direction is None else 0.0 for leaf in leaves]
-        return _reviewed(state, lambda: _review(state, setting, boosts, least_distances(state)))
+        boosted = [leaf.direction is None for leaf in leaves]
+        return _reviewed(state, lambda: _review(state, setting, boosted, least_distances(state)))
 
     def dual_point_and_weight_sum(self, state: AdaptiveState, setting: Setting) -> tuple:
         return setting.geometry.to_dual(state.z), state.total_weight
@@ -319,7 +319,7 @@ def _sums(variance: Array, travel: Array) -> Array:
 
 
 def _review(
-    state: AdaptiveState, setting: Setting, boosts: list[float], least_distances: Scalar
+    state: AdaptiveState, setting: Setting, boosted: list[bool], least_distances: Scalar
 ) -> dict[str, Array]:
     k, old = state.count.astype(state.clock.dtype), _stacked(state, "distance")
     arrays = map(jax.tree.leaves, (_variances(state.variance, setting.geometry), state.travel))
@@ -335,7 +335,9 @@ def _review(
         own = jnp.maximum(tree.ratio(progress, reach), 0)
         mean = tree.ratio(tree.dot(mass, own), mass.sum())
         estimate = jnp.clip(own, mean / _SPREAD, mean * _SPREAD)
-    boost = 1 + jnp.array(boosts, k.dtype) * jnp.exp(-state.clock / _EARLY_STEPS)
+    boost = 1 + _EARLY_BOOST * jnp.exp(-state.clock / _EARLY_STEPS)
+    if not all(boosted):
+        boost = jnp.where(jnp.array(boosted), boost, 1)
     least = old * (1 - _MOST_DECAY * elapsed / jnp.maximum(k, _EARLY_STEPS))
     distances = jnp.clip(boost * estimate, least, _MOST_GROWTH * old)
     distances = jnp.where(state.descent < _LEAST_CORRELATION, old * (1 - _CUT * elapsed), distances)
