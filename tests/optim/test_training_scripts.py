@@ -104,7 +104,8 @@ def test_a_clamp_after_each_step(optimizer):
 
 @pytest.mark.parametrize("spectral", slow_except([False, True], True))
 def test_the_layout_of_a_kernel_makes_no_difference(spectral):
-    start = np.zeros((6, 3))
+    # A spectral matrix that starts at zero has no early boost, so it gets going later.
+    start, lasts = np.zeros((6, 3)), np.array([85, 125] if spectral else [50, 90])
 
     def stopping(last):
         return ja.optim.auto(
@@ -112,8 +113,8 @@ def test_the_layout_of_a_kernel_makes_no_difference(spectral):
         )
 
     def both(gradient, point):
-        """After 50 steps and after 90, since a multiplier of 0 stops all movement."""
-        return jax.vmap(lambda last: train(stopping(last), gradient, point, 90))(np.array([50, 90]))
+        """After each number of steps, since a multiplier of 0 stops all movement."""
+        return jax.vmap(lambda last: train(stopping(last), gradient, point, lasts[1]))(lasts)
 
     usual, transposed = both(regression, start), both(lambda p, k: regression(p.T, k).T, start.T)
     assert np.abs(usual[0]).max() > 0.1
